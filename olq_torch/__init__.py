@@ -1,0 +1,64 @@
+"""Optimistic Q-learning for average-reward and episodic reinforcement learning."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from olq_torch.envs.catalog import register_all
+
+if TYPE_CHECKING:
+    from olq_torch import mdp
+    from olq_torch.agents.compiled import CompiledAgent
+    from olq_torch.agents.protocol import Agent
+    from olq_torch.agents.registry import make_agent
+    from olq_torch.certify.certificate import certify_claims
+    from olq_torch.certify.pac import pac_policy
+    from olq_torch.core.errors import DivergenceError, InputError
+    from olq_torch.envs.factory import make_env
+    from olq_torch.experiment.api import load_agent, run, run_experiment
+
+__version__ = "0.1.0"
+
+# Imported on first use: torch and Numba take seconds, and `olq --help` needs neither.
+_HOMES = {
+    "Agent": "agents.protocol",
+    "CompiledAgent": "agents.compiled",
+    "DivergenceError": "core.errors",
+    "InputError": "core.errors",
+    "certify_claims": "certify.certificate",
+    "load_agent": "experiment.api",
+    "make_agent": "agents.registry",
+    "make_env": "envs.factory",
+    "pac_policy": "certify.pac",
+    "run": "experiment.api",
+    "run_experiment": "experiment.api",
+}
+
+__all__ = [
+    "Agent",
+    "CompiledAgent",
+    "DivergenceError",
+    "InputError",
+    "certify_claims",
+    "load_agent",
+    "make_agent",
+    "make_env",
+    "mdp",
+    "pac_policy",
+    "run",
+    "run_experiment",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "mdp":
+        return importlib.import_module("olq_torch.mdp")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"olq_torch.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'olq_torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+register_all()

@@ -1,0 +1,95 @@
+"""Reading text as people save it, and writing files that are whole or absent."""
+
+import codecs
+import csv
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from olq_torch.core import limits
+from olq_torch.core.errors import InputError, brief
+
+# UTF-32's marks begin with UTF-16's, so they come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def check_file(path: Path, limit: int) -> None:
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file {path}.")
+    limits.check_bytes(f"Reading {path.name}", path.stat().st_size, limit)
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """The file's text with Unix line ends. A code page is never guessed: pass `encoding`."""
+    check_file(path, limit)
+    data = path.read_bytes()
+    encoding = encoding or _detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(f"Unknown encoding {brief(encoding)}.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"Line {line} is not {encoding.upper()} text. Save the file as UTF-8; "
+            "for an MDP file you can also name its code page, as in env.encoding=cp1252."
+        ) from None
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:2].count(0) == 1:  # an ASCII character in UTF-16 with no mark
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def check_format(stored: object, newest: int, what: str) -> None:
+    if stored not in range(1, newest + 1):
+        raise InputError(
+            f"{what} has format {brief(stored)}, and this release reads up to format {newest}. "
+            "Upgrade olq_torch."
+        )
+
+
+@contextmanager
+def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
+    """Open a file that takes the place of `path` only once it is safely on disk."""
+    draft = path.with_name(f".{path.name}.part")
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    try:
+        with draft.open(mode, **text) as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any, indent: int | None = 2) -> None:
+    with replacing(path) as stream:
+        stream.write(json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with replacing(path) as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows([_inert(c) if isinstance(c, str) else c for c in row] for row in rows)
+
+
+def _inert(cell: str) -> str:
+    """Spreadsheets run a cell that starts like a formula, unless an apostrophe leads it."""
+    is_formula = cell.startswith(("=", "+", "-", "@", "\t")) and not cell[1:].isdigit()
+    return f"'{cell}" if is_formula else cell

@@ -1,0 +1,57 @@
+"""Numba, set up so that its cache is always writable and never stale."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A torch tensor in Python, and a NumPy view of the same memory in compiled code.
+Table: TypeAlias = Any
+
+
+def jit(function: Function) -> Function:
+    """Compile `function` on first use. It releases the GIL, so threads run it in parallel."""
+    return _compile(function, _nrt=True)
+
+
+def hot(function: Function) -> Function:
+    """Like `jit`, for code that runs on every step. It is inlined, and may not allocate.
+
+    Counting references to each table on each call would cost more than the update itself.
+    """
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def _compile(function: Function, **flags: bool) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
+    if function.__module__.startswith("olq_torch.") and (folder := _cache_folder()):
+        config: Any = numba.config
+        users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        try:
+            compiled.enable_caching()
+        finally:
+            config.CACHE_DIR = users_folder
+    return cast(Function, compiled)
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """A folder named after all compiled sources, since Numba misses edits to callees."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        text = source.read_bytes()
+        if b"olq_torch.core.jit" in text or b"import numba" in text or b"from numba" in text:
+            digest.update(text)
+    root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    folder = Path(os.path.expanduser(root)) / "olq_torch" / digest.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None

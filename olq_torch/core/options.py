@@ -1,0 +1,89 @@
+"""Validated options: one definition gives the type, the default, the help and the message."""
+
+import importlib
+import numbers
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from olq_torch.core import limits
+from olq_torch.core.errors import InputError, brief, unknown
+
+Count = Annotated[int, Field(ge=1, le=limits.STEPS)]
+Horizon = Annotated[int, Field(ge=1, le=limits.HORIZON)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Fraction = Annotated[float, Field(gt=0, le=1)]
+Risk = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Options(BaseModel):
+    """Base of every set of options. The string under a field is its help text."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_booleans_as_numbers(cls, given: Any) -> Any:
+        # Left alone, pydantic reads `steps = true` as one step.
+        for key, value in given.items() if isinstance(given, Mapping) else ():
+            field = cls.model_fields.get(key)
+            if isinstance(value, bool) and field and field.annotation is not bool:
+                raise ValueError(f"{key} cannot be true or false")
+        return given
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], owner: str) -> Self:
+        """Validate `given`; `owner` says in messages whose options these are."""
+        for key in given:
+            if key not in cls.model_fields and cls.model_config["extra"] == "forbid":
+                raise unknown(f"{owner} option", str(key), cls.model_fields)
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+        try:
+            return cls.model_validate(plain)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            key = str(fault["loc"][0]) if fault["loc"] else ""
+            culprit = f" {key} = {brief(plain[key])}" if key in plain else f" {key}".rstrip()
+            raise InputError(f"Bad {owner} option{culprit}: {reason}.") from None
+
+
+def check_seed(seed: object) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise InputError(f"A seed must be a whole number, 0 or more, not {brief(seed)}.")
+    return int(seed)
+
+
+def import_module(name: str) -> Any:
+    """Import a user's module, looking in the working directory too, as `python -m` would."""
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        return importlib.import_module(name)
+    except (ImportError, SyntaxError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot import {brief(name)}: {error}.") from None
+
+
+def import_object(path: str) -> Any:
+    """The object that `module:Name` names."""
+    module_name, _, name = path.partition(":")
+    if not name:
+        raise InputError(f"Expected 'module:Name', not {brief(path)}.")
+    module = import_module(module_name)
+    if not hasattr(module, name):
+        raise unknown(f"name in {module_name}", name, (n for n in dir(module) if n[0] != "_"))
+    return getattr(module, name)

@@ -1,0 +1,1 @@
+"""Gymnasium environments, their models, and the indexing of finite spaces."""

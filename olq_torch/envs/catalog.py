@@ -1,0 +1,27 @@
+"""The names of the built-in environments. It imports none of them, so start-up stays quick."""
+
+import gymnasium
+
+BUILT_INS = {
+    "admission": "olq_torch.envs.operations:Admission",
+    "inventory": "olq_torch.envs.operations:Inventory",
+    "attempts": "olq_torch.envs.operations:Attempts",
+    "access-control": "olq_torch.envs.operations:AccessControl",
+    "river-swim": "olq_torch.envs.synthetic:RiverSwim",
+    "jump-river": "olq_torch.envs.synthetic:JumpRiver",
+    "random": "olq_torch.envs.synthetic:RandomMDP",
+    "episodic": "olq_torch.envs.synthetic:Episodic",
+    "deep-sea": "olq_torch.envs.synthetic:DeepSea",
+    "lost-sales": "olq_torch.envs.lost_sales:LostSales",
+}
+
+
+def gymnasium_id(name: str) -> str:
+    return f"olq/{name.title().replace('-', '')}-v0"
+
+
+def register_all() -> None:
+    for name in BUILT_INS:
+        if gymnasium_id(name) not in gymnasium.registry:
+            entry_point = "olq_torch.envs.factory:build"
+            gymnasium.register(gymnasium_id(name), entry_point, kwargs={"name": name})

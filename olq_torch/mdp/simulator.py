@@ -1,0 +1,88 @@
+"""Sampling a finite MDP in constant time a step, from alias tables."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from olq_torch.core.jit import Table, hot, jit
+from olq_torch.core.random import bits, uniform
+from olq_torch.mdp.model import FiniteMDP
+
+
+class Simulator(NamedTuple):
+    """An MDP's outcome lists, with the start distribution as one more list at the end.
+
+    Indices are unsigned, which spares Numba a test for negative ones.
+    """
+
+    actions: int
+    bernoulli: bool
+    offsets: np.ndarray
+    threshold: np.ndarray
+    alias: np.ndarray
+    next_state: np.ndarray
+    reward: np.ndarray
+    terminal: np.ndarray
+
+
+@functools.lru_cache(maxsize=2)  # the seeds of an experiment share one
+def simulator_for(mdp: FiniteMDP) -> Simulator:
+    starts = np.flatnonzero(mdp.start)
+    offsets = np.append(mdp.offsets, mdp.offsets[-1] + len(starts))
+    threshold, alias = _alias_tables(offsets, np.append(mdp.probability, mdp.start[starts]))
+    return Simulator(
+        mdp.actions,
+        mdp.reward_noise == "bernoulli",
+        offsets.astype(np.uint32),
+        threshold,
+        alias,
+        np.append(mdp.next_state, starts).astype(np.uint32),
+        mdp.reward,
+        mdp.terminal,
+    )
+
+
+@hot
+def sample_step(sim: Simulator, s: int, a: int, rng: Table) -> tuple[int, float, bool]:
+    """The next state, the reward, and whether the episode ends."""
+    outcome = _sample_outcome(sim, s * sim.actions + a, rng)
+    reward = sim.reward[outcome]
+    if sim.bernoulli:
+        reward = 1.0 if uniform(rng) < reward else 0.0
+    return sim.next_state[outcome], reward, sim.terminal[outcome]
+
+
+@hot
+def sample_start(sim: Simulator, rng: Table) -> int:
+    return sim.next_state[_sample_outcome(sim, len(sim.offsets) - 2, rng)]
+
+
+@hot
+def _sample_outcome(sim: Simulator, row: int, rng: Table) -> np.uint32:
+    first, end = sim.offsets[np.uint64(row)], sim.offsets[np.uint64(row + 1)]
+    draw, half = bits(rng), np.uint64(32)
+    slot = np.uint32(first + ((draw >> half) * np.uint64(end - first) >> half))
+    alias = sim.alias[slot]  # loaded up front, so that the choice compiles to no branch
+    return slot if np.uint32(draw) < sim.threshold[slot] else alias
+
+
+@jit
+def _alias_tables(offsets: np.ndarray, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Vose's method, row by row. Probabilities are resolved to 2⁻³²."""
+    threshold = np.zeros(len(probability), np.uint32)
+    alias = np.arange(len(probability)).astype(np.uint32)
+    mass = probability.copy()
+    for row in range(len(offsets) - 1):
+        slots = range(offsets[row], offsets[row + 1])
+        for i in slots:
+            mass[i] *= len(slots)
+        short = [i for i in slots if mass[i] < 1]
+        tall = [i for i in slots if mass[i] >= 1]
+        while short and tall:
+            taker, giver = short.pop(), tall[-1]
+            threshold[taker], alias[taker] = max(mass[taker], 0.0) * 2.0**32, giver
+            mass[giver] -= 1 - mass[taker]
+            if mass[giver] < 1:
+                short.append(tall.pop())
+    return threshold, alias
