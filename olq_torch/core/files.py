@@ -86,10 +86,10 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
     with replacing(path) as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows([_inert(c) if isinstance(c, str) else c for c in row] for row in rows)
+        writer.writerows([inert(c) if isinstance(c, str) else c for c in row] for row in rows)
 
 
-def _inert(cell: str) -> str:
+def inert(cell: str) -> str:
     """Spreadsheets run a cell that starts like a formula, unless an apostrophe leads it."""
     is_formula = cell.startswith(("=", "+", "-", "@", "\t")) and not cell[1:].isdigit()
     return f"'{cell}" if is_formula else cell

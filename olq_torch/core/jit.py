@@ -55,3 +55,18 @@ def _cache_folder() -> Path | None:
     except OSError:
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+@hot
+def larger(x: float, y: float) -> float:
+    """`max` in one instruction: the built-in pays for its care with NaN."""
+    return x if x > y else y
+
+
+@hot
+def largest(values: Table) -> float:
+    """`values.max()`, which is slow to start on rows this short."""
+    top = values[0]
+    for i in range(1, len(values)):
+        top = larger(values[i], top)
+    return top

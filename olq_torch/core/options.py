@@ -3,7 +3,8 @@
 import importlib
 import numbers
 import sys
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -62,6 +63,21 @@ class Options(BaseModel):
             raise InputError(f"Bad {owner} option{culprit}: {reason}.") from None
 
 
+def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
+    """From `KEY=VALUE` strings. A value is read as TOML, and failing that as a string."""
+    settings = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set takes KEY=VALUE, not {brief(assignment)}.")
+        text = text.lower() if text in ("True", "False") else text
+        try:
+            settings[key] = tomllib.loads(f"x = {text}")["x"]
+        except (ValueError, RecursionError):
+            settings[key] = text
+    return settings
+
+
 def check_seed(seed: object) -> int:
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise InputError(f"A seed must be a whole number, 0 or more, not {brief(seed)}.")
@@ -70,7 +86,7 @@ def check_seed(seed: object) -> int:
 
 def import_module(name: str) -> Any:
     """Import a user's module, looking in the working directory too, as `python -m` would."""
-    if (here := str(Path.cwd())) not in sys.path:
+    if not name.startswith("olq_torch.") and (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
     try:
         return importlib.import_module(name)

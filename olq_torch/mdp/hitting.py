@@ -64,6 +64,12 @@ def find_frequent_state(mdp: FiniteMDP, horizon: int | None = None) -> FrequentS
     return best
 
 
+def best_available(mdp: FiniteMDP, horizon: int | None = None) -> FrequentState | None:
+    """As `find_frequent_state`, but settling for any p above 0."""
+    found = find_frequent_state(mdp, horizon)
+    return found if found or horizon else find_frequent_state(mdp, LONGEST_HORIZON)
+
+
 def candidate_states(mdp: FiniteMDP, horizon: int) -> np.ndarray:
     """States that may be s₀. In a large MDP, only those that random play visits most."""
     chain = policy_matrix(mdp, np.full(mdp.R.shape, 1 / mdp.actions)) @ mdp.P

@@ -79,7 +79,7 @@ class FiniteMDP:
         for names, size in ((state_names, states), (action_names, actions)):
             if names is not None and len(names) != size:
                 raise InputError(f"Expected {size} names, not {len(names)}.")
-        order = np.lexsort((s2, pair))
+        order = np.argsort(pair * states + s2, kind="stable")
         mdp = cls(
             states,
             actions,

@@ -1,5 +1,6 @@
 """The paper's operators on value vectors: L, L̄, span and the projection."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ def action_values(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
 
 def bellman(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
     """Lv: the undiscounted Bellman operator."""
-    return action_values(mdp, v).max(axis=1)
+    # Several times quicker than max(axis=1), which is slow along a short axis.
+    return functools.reduce(np.maximum, action_values(mdp, v).swapaxes(0, 1))
 
 
 def averaged_bellman(mdp: FiniteMDP, v: np.ndarray, horizon: int) -> np.ndarray:

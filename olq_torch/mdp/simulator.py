@@ -49,7 +49,7 @@ def sample_step(sim: Simulator, s: int, a: int, rng: Table) -> tuple[int, float,
     outcome = _sample_outcome(sim, s * sim.actions + a, rng)
     reward = sim.reward[outcome]
     if sim.bernoulli:
-        reward = 1.0 if uniform(rng) < reward else 0.0
+        reward = np.ceil(reward - uniform(rng)) + 0.0  # 1 or 0, with no branch to mispredict
     return sim.next_state[outcome], reward, sim.terminal[outcome]
 
 

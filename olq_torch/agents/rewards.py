@@ -1,0 +1,53 @@
+"""Mapping the user's rewards onto the unit range that the learners assume."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+from pydantic import field_validator
+
+from olq_torch.core.errors import DivergenceError
+from olq_torch.core.options import Options
+
+
+class AgentOptions(Options):
+    reward_range: tuple[float, float] | None = None
+    """Least and largest reward. Taken from the model, or else widened as rewards are seen."""
+
+    @field_validator("reward_range")
+    @classmethod
+    def _ordered(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        if bounds and bounds[0] > bounds[1]:
+            raise ValueError("the least reward comes first")
+        return bounds
+
+
+class RewardScale(NamedTuple):
+    """Learners see (reward − offset) · factor."""
+
+    low: float
+    high: float
+    per_episode: bool = False
+
+    @property
+    def offset(self) -> float:
+        # Per episode, a shift would pay for living longer, so rewards are only scaled.
+        return 0.0 if self.per_episode else self.low
+
+    @property
+    def factor(self) -> float:
+        width = max(self.high, self.offset) - min(self.low, self.offset)
+        return 1 / width if width else 1.0
+
+    def covering(self, reward: float) -> Self:
+        """Widened if `reward` is far outside. Near misses pass, which keeps rescalings few."""
+        slack = (self.high - self.low) / 2
+        if self.low - slack <= reward <= self.high + slack:
+            return self
+        return self._replace(low=min(self.low, reward), high=max(self.high, reward))
+
+
+def finite_reward(reward: Any, step: int) -> float:
+    reward = float(reward)
+    if not math.isfinite(reward):
+        raise DivergenceError(f"The reward at step {step} is {str(reward).replace('nan', 'NaN')}.")
+    return reward

@@ -1,0 +1,60 @@
+"""Differential Q-learning (Wan, Naik and Sutton 2021), with ε-greedy play."""
+
+from typing import Any, ClassVar, NamedTuple
+
+from olq_torch.baselines.base import Baseline, BaselineOptions
+from olq_torch.core.jit import Table, hot, largest
+from olq_torch.core.options import Fraction, Positive, Probability
+from olq_torch.core.random import argmax, below, uniform
+
+
+class DifferentialOptions(BaselineOptions):
+    alpha: Fraction | None = None
+    """The step size on a pair's nth visit is alpha / n^decay."""
+    decay: Probability | None = None
+    """The theory needs Robbins–Monro steps, so a value in (½, 1]."""
+    eta: Positive | None = None
+    """The gain estimate's step, as a multiple of Q's."""
+    epsilon: Probability | None = None
+    """Chance of a random action."""
+
+
+class Tables(NamedTuple):
+    alpha: float
+    decay: float
+    eta: float
+    epsilon: float
+    q: Table
+    gain: Table
+    counts: Table
+
+
+@hot
+def choose(m: Tables, s: int, rng: Table) -> int:
+    return below(rng, m.q.shape[1]) if uniform(rng) < m.epsilon else argmax(rng, m.q[s])
+
+
+@hot
+def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+    m.counts[s, a] += 1
+    alpha = m.alpha / m.counts[s, a] ** m.decay if m.decay else m.alpha
+    error = r - m.gain[0] + (0.0 if terminated else largest(m.q[s2])) - m.q[s, a]
+    m.q[s, a] += alpha * error
+    m.gain[0] += m.eta * alpha * error
+
+
+class DifferentialQ(Baseline):
+    """Q-learning with a learned gain and ε-greedy play (Wan et al. 2021). It has no regret bound."""
+
+    Options = DifferentialOptions
+    choose, learn = staticmethod(choose), staticmethod(learn)
+    tuned: ClassVar = {"alpha": 0.025, "decay": 0.0, "eta": 0.125, "epsilon": 0.1}
+
+    def theory(self) -> dict[str, Any]:
+        return {"alpha": 1.0, "decay": 0.75, "eta": 1.0, "epsilon": 0.1}
+
+    def make_tables(self) -> Tables:
+        constants, S, A = self.constants(), self.states, self.actions
+        if self.per_episode:  # a return has no gain to subtract
+            constants["eta"] = 0.0
+        return Tables(**constants, q=self.table(S, A), gain=self.table(1), counts=self.counter(S, A))

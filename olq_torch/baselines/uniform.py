@@ -1,0 +1,44 @@
+"""Uniformly random play: the floor of every comparison."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from olq_torch.agents.compiled import CompiledAgent
+from olq_torch.core.jit import Table, hot
+from olq_torch.core.random import Purpose, below, derive_seed
+
+
+class Tables(NamedTuple):
+    actions: int
+
+
+@hot
+def choose(m: Tables, s: int, rng: Table) -> int:
+    return below(rng, m.actions)
+
+
+@hot
+def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+    pass
+
+
+class Uniform(CompiledAgent):
+    """Uniformly random play, also when asked to be greedy."""
+
+    choose, learn = staticmethod(choose), staticmethod(learn)
+
+    def make_tables(self) -> Tables:
+        return Tables(self.actions)
+
+    def preferences(self, states: int | slice) -> torch.Tensor:
+        return torch.from_numpy(self._spare_rng.random(self.actions))
+
+    def policy(self) -> np.ndarray:
+        return np.full((self.states, self.actions), 1 / self.actions)
+
+    @cached_property
+    def _spare_rng(self) -> np.random.Generator:
+        return np.random.default_rng(derive_seed(self.seed, Purpose.EVALUATION))

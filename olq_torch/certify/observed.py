@@ -1,0 +1,161 @@
+"""The claims about a run, judged on what the monitor saw over several seeds."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc
+
+from olq_torch.agents.loop import World, compile_loop
+from olq_torch.certify import monitor
+from olq_torch.certify.verdict import OBSERVED, TOLERANCE, Finding, Premise, judge, not_applicable
+from olq_torch.envs.finite import FiniteMDPEnv
+from olq_torch.envs.task import Task
+from olq_torch.experiment.api import run
+from olq_torch.experiment.executors import available_cores
+from olq_torch.experiment.session import Result
+from olq_torch.mdp.model import FiniteMDP
+from olq_torch.tabular.agent import PaperOLQ
+
+MOST_CHAINS = 16
+WORK = 1e10  # multiplications that one seed's monitor may spend
+
+
+class WatchedOLQ(PaperOLQ):
+    """`olq-paper` itself, stepped inside the monitor."""
+
+    watch: monitor.Watch
+
+    def prepare(self, task: Task, steps: int) -> None:
+        super().prepare(task, steps)
+        self.watch = monitor.make_watch(self.views, task.model, affordable_chains(self, task.model, steps))
+
+    def advance(self, world: World, steps: int) -> None:
+        compile_loop(monitor.choose, monitor.learn)(self.watch, self._rng, world, 0.0, 1.0, steps)
+        self.steps += steps
+
+    def diagnostics(self) -> dict[str, float]:
+        optimism, upper_bound, _ = self.watch.recent
+        self.watch.recent[:] = np.inf
+        return super().diagnostics() | {"margin/optimism": optimism, "margin/upper_bound": upper_bound}
+
+
+def affordable_chains(agent: PaperOLQ, mdp: Any, steps: int) -> int:
+    """How many anchors the monitor can follow. The theorem uses two."""
+    printed = agent.options.epochs == "printed"
+    # Under the record rule each epoch raises a record by at least one visit.
+    epochs = steps if printed else min(steps, mdp.states + math.sqrt(2 * mdp.states * steps))
+    cost = agent.options.horizon * (epochs * (mdp.P.nnz + 4 * mdp.R.size) + 20 * min(steps, 10**6))
+    return min(int(WORK / cost), 2 if printed else MOST_CHAINS)
+
+
+class Trial(NamedTuple):
+    agent: WatchedOLQ
+    result: Result
+
+
+def run_trials(mdp: FiniteMDP, options: dict[str, Any], steps: int, seeds: list[int]) -> list[Trial]:
+    def trial(seed: int) -> Trial:
+        env = FiniteMDPEnv(mdp)
+        agent = WatchedOLQ(env.observation_space, env.action_space, seed, **options)
+        return Trial(agent, run(env, agent, steps))
+
+    with ThreadPoolExecutor(available_cores()) as threads:
+        return list(threads.map(trial, seeds))
+
+
+def check_optimism(trials: list[Trial]) -> Finding:
+    what = "Least of V − L^{H−h+1}L̄^k V̄ over all steps, states and heads, and of V̄ − L̄^k V̄."
+    curves = np.array([trial.result.curves["margin/optimism"] for trial in trials])
+    series = {"step": trials[0].result.curves["step"].tolist(), "margin": curves.min(axis=0).tolist()}
+    return _against_delta(trials, monitor.OPTIMISM, trials[0].agent.options.delta, what, **series)
+
+
+def check_upper_bound(trials: list[Trial]) -> Finding:
+    agent = trials[0].agent
+    chains, K = len(agent.watch.age), agent.tables.K
+    every = max(trial.agent.epoch for trial in trials) <= chains * K
+    ks = "every admissible k" if every else f"admissible k < {chains * K} (the theorem uses k < {2 * K})"
+    what = f"Least slack of both inequalities, with their terms g and G, at each step, for {ks}."
+    return _against_delta(trials, monitor.UPPER_BOUND, agent.options.delta / 2, what)
+
+
+def check_epoch_count(trials: list[Trial], states: int) -> Finding:
+    agent, result = max(trials, key=lambda trial: trial.agent.epoch)
+    C, T = agent.tables.C, result.steps
+    limit, epochs = C * states * math.log(T), agent.epoch - (agent.watch.visits[0, -1] == 0)
+    detail = f"{epochs:,} epochs under the {agent.options.epochs} rule, against CS ln T = {limit:,.0f}."
+    if limit >= T:
+        return Finding("vacuous", f"{detail} That exceeds T.", float(limit - epochs), _method(trials))
+    witness = {**_replay(agent), "steps": T, "epochs": int(epochs), "bound": limit}
+    return judge(limit - epochs, _method(trials), detail, witness)
+
+
+def check_epoch_growth(trials: list[Trial]) -> Finding:
+    agent, record = _worst(trials, monitor.GROWTH)
+    if record["margin"] == math.inf:
+        return not_applicable("No two epochs were completed.")
+    detail = "An epoch's length and visits, against 1 + 1/C times the last epoch's, rounded up."
+    if agent.options.epochs == "record":
+        detail += " The record rule does not promise this limit, which the regret proof uses."
+    if record["state"] == agent.states:  # the monitor keeps the length after the last state
+        record["state"] = None
+    witness = {key: x for key, x in record.items() if key not in ("head", "k")}
+    return judge(record["margin"], _method(trials), detail, witness | _replay(agent))
+
+
+def theorem_bound(premise: Premise, steps: float, delta: float) -> float:
+    """The expression in the regret theorem, with 1 for its unstated constant."""
+    mdp, _, H, p = premise
+    S, A, T = mdp.states, mdp.actions, steps
+    iota = math.log(S * A * T / delta)
+    p = max(p, 1e-30)  # keeps the result finite
+    first = H**5 / p**3 * S * math.sqrt(A * T * iota) * math.log(T) ** 2
+    return first + H**8 / p**4.5 * S**2 * A * iota**2 * math.log(T) ** 4
+
+
+def check_regret_bound(premise: Premise, regrets: dict[int, float], steps: int, delta: float) -> Finding:
+    """`regrets` maps each seed to its measured regret."""
+    seed, bound = max(regrets, key=regrets.__getitem__), theorem_bound(premise, max(steps, 3), delta)
+    detail = (
+        f"The worst regret is {regrets[seed]:,.1f}; the theorem's expression is {bound:.3g}, "
+        "with 1 for its unstated constant."
+    )
+    method = f"{OBSERVED} on {len(regrets)} seeds, δ = {delta:g}"
+    if bound <= steps:
+        witness = {"seed": seed, "steps": steps, "regret": regrets[seed], "bound": bound}
+        return judge(bound - regrets[seed], method, detail, witness)
+    useful = float(max(steps, 3))
+    while (larger := theorem_bound(premise, useful, delta)) > useful * 1.0001:
+        useful = larger
+    detail += f" It exceeds T until T = {useful:.2g}."
+    return Finding("vacuous", detail, bound - regrets[seed], method)
+
+
+def _against_delta(trials: list[Trial], claim: int, delta: float, what: str, **series: Any) -> Finding:
+    agent, record = _worst(trials, claim)
+    failed = sum(trial.agent.watch.worst[claim, 0] < -TOLERANCE for trial in trials)
+    method = f"{_method(trials)}, δ = {delta:g}"
+    if failed:
+        chance = bdtrc(failed - 1, len(trials), delta)
+        what += f" It failed on {failed} of {len(trials)} seeds; were the claim true, that has chance {chance:.1g} or less."
+    if 0 < failed <= delta * len(trials):
+        return Finding("holds", what, record["margin"], method, None, series)
+    return judge(record["margin"], method, what, record | _replay(agent), **series)
+
+
+def _worst(trials: list[Trial], claim: int) -> tuple[WatchedOLQ, dict[str, Any]]:
+    agent = min((trial.agent for trial in trials), key=lambda x: x.watch.worst[claim, 0])
+    record = dict(zip(monitor.RECORD, agent.watch.worst[claim].tolist(), strict=True))
+    whole = monitor.RECORD[1:-2] if record["margin"] < math.inf else ()
+    return agent, record | {key: int(record[key]) for key in whole}
+
+
+def _replay(agent: WatchedOLQ) -> dict[str, Any]:
+    options = agent.options.model_dump(exclude_defaults=True, exclude={"reward_range"})
+    return {"seed": agent.seed, "options": options}
+
+
+def _method(trials: list[Trial]) -> str:
+    return f"{OBSERVED} on {len(trials)} seed{'s' * (len(trials) > 1)}"

@@ -1,0 +1,42 @@
+"""What a check returns, and the facts that every check starts from."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from olq_torch.mdp.model import FiniteMDP
+
+EXACT = "computed exactly"
+SEARCHED = "searched"
+OBSERVED = "observed"
+TOLERANCE = 1e-9  # a margin above −TOLERANCE is rounding, not a violation
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`margin` is the claim's bound less what was found, so a violation has a negative one."""
+
+    verdict: str  # holds, violated, vacuous or not-applicable
+    detail: str
+    margin: float | None = None
+    method: str | None = None
+    witness: dict[str, Any] | None = None
+    series: dict[str, list[float]] = field(default_factory=dict)  # for plots
+
+
+def judge(margin: float, method: str, detail: str, witness: dict[str, Any], **series: Any) -> Finding:
+    if margin < -TOLERANCE:
+        return Finding("violated", detail, float(margin), method, witness, series)
+    return Finding("holds", detail, max(float(margin), 0.0), method, None, series)
+
+
+def not_applicable(reason: str) -> Finding:
+    return Finding("not-applicable", reason)
+
+
+class Premise(NamedTuple):
+    """An MDP with rewards in [0, 1], and the (s₀, H, p) that is claimed for it."""
+
+    mdp: FiniteMDP
+    state: int
+    horizon: int
+    p: float

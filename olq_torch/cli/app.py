@@ -1,0 +1,194 @@
+"""The commands and their flags."""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from olq_torch.core.errors import DivergenceError, InputError
+
+app = typer.Typer(
+    help="Optimistic Q-learning: regret experiments, deep agents, and checks of the paper.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ENV_HELP = "A built-in name, a Gymnasium id, or an MDP file (.json, .npz, .csv)."
+Env = Annotated[str, Argument(help=ENV_HELP)]
+Steps = Annotated[str | None, Option(metavar="N", help="Steps of each run; 1e6 works.")]
+Seeds = Annotated[str | None, Option(metavar="K", help="How many seeds, or a list such as 3,5,8.")]
+Jobs = Annotated[int | None, Option(metavar="J", help="Runs at one time. Default: all cores.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="agent.KEY, env.KEY or a top-level config key."),
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Default: a new folder in runs/.")]
+Horizon = Annotated[int | None, Option(metavar="H", help="Default: the one with the least H/p.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]
+
+
+@app.command()
+def run(
+    config: Annotated[str | None, Argument(help="A TOML file, or a name from `olq list`.")] = None,
+    env: Annotated[str | None, Option(metavar="E", help=ENV_HELP)] = None,
+    agent: Annotated[list[str] | None, Option(metavar="A", help="Repeat it to compare.")] = None,
+    steps: Steps = None,
+    seeds: Seeds = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+    out: Out = None,
+) -> None:
+    """Run an experiment, and write its report."""
+    from olq_torch.cli import display
+    from olq_torch.experiment import sweep
+    from olq_torch.experiment.config import build_config, read_config
+
+    if config is None and env is None:
+        raise InputError("Name a config or an environment, as in: olq run --env inventory")
+    raw = read_config(config) if config else {}
+    resolved = build_config(raw, env, agent or (), _overrides(settings, steps, seeds))
+    out = out or _new_folder(config or resolved.env.name)
+    with display.progress_bar() as progress:
+        sweep.start(resolved, out, sweep.Workers(jobs, scheduler, progress))
+    _conclude([out], out)
+
+
+@app.command()
+def resume(
+    folder: Annotated[Path, Argument(metavar="DIR")],
+    steps: Annotated[str | None, Option(metavar="N", help="Extend each run to N steps.")] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Finish or extend an experiment, from its checkpoints."""
+    from olq_torch.cli import display
+    from olq_torch.experiment import sweep
+
+    with display.progress_bar() as progress:
+        total = _overrides(None, steps, None).get("steps")
+        sweep.resume(folder, total, sweep.Workers(jobs, scheduler, progress))
+    _conclude([folder], folder)
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], Argument(metavar="DIR...")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: the folder, or a new one.")] = None,
+) -> None:
+    """Write the report of one experiment, or of several together."""
+    folders = list(dict.fromkeys(folders))
+    _conclude(folders, out or (folders[0] if len(folders) == 1 else _new_folder("comparison")))
+
+
+@app.command()
+def inspect(
+    env: Env,
+    horizon: Horizon = None,
+    settings: Annotated[list[str] | None, Option("--set", metavar="env.KEY=VALUE")] = None,
+    policy: Annotated[Path | None, Option(metavar="CSV", help="Save the optimal policy.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve an MDP, and find its frequent state."""
+    from olq_torch.cli import display, inspection
+    from olq_torch.core.options import parse_settings
+
+    (options,) = _by_scope(parse_settings(settings or ()), "env")
+    facts = inspection.inspect_mdp(env, options, horizon, policy)
+    display.show_json(facts) if as_json else inspection.show(facts)
+
+
+@app.command()
+def certify(
+    env: Env,
+    horizon: Horizon = None,
+    steps: Steps = None,
+    seeds: Seeds = None,
+    settings: Settings = None,
+    deep_steps: Annotated[int | None, Option(metavar="N", help="Also measure olq-deep's optimism.")] = None,
+    strict: Annotated[bool, Option("--strict", help="Exit with 1 if a claim is violated.")] = False,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Check the paper's claims on an MDP, while olq-paper runs on it."""
+    from olq_torch.certify.certificate import certify_claims
+    from olq_torch.cli import display
+    from olq_torch.envs.factory import make_env
+    from olq_torch.experiment.tables import certificate_table
+    from olq_torch.tabular.options import PaperOptions
+
+    given = _overrides(settings, steps, seeds) | ({} if horizon is None else {"agent.horizon": horizon})
+    lengths = {key: given.pop(key) for key in ("steps", "seeds") if key in given}
+    env_options, options = _by_scope(given, "env", "agent")
+    PaperOptions.parse(options, "agent")
+    out = out or _new_folder(f"certify-{Path(env).stem}")
+    certificate = certify_claims(make_env(env, **env_options), deep_steps=deep_steps, out=out, **lengths, **options)
+    if as_json:
+        display.show_json(certificate)
+    else:
+        display.show_table(*certificate_table(certificate), numbers=False)
+        display.show_notes(certificate["notes"])
+        display.show_whereabouts(out, "Witnesses", out / "certificate.json")
+    if strict and any(claim["verdict"] == "violated" for claim in certificate["claims"].values()):
+        raise typer.Exit(1)
+
+
+@app.command("list")
+def list_names(
+    name: Annotated[str | None, Argument(help="An agent, an environment, or `config`.")] = None,
+) -> None:
+    """List the agents, environments and configs, or the options of one."""
+    from olq_torch.cli import listing
+
+    listing.show_options(name) if name else listing.show_all()
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # runs are what we spread over the cores
+    try:
+        app(prog_name="olq")
+    except (InputError, DivergenceError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError | PermissionError | NotADirectoryError) else 1)
+
+
+def _conclude(folders: list[Path], out: Path) -> None:
+    from olq_torch.cli import display
+    from olq_torch.experiment.report import write_report
+
+    digest = write_report(folders, out)
+    display.show_digest(digest)
+    display.show_whereabouts(out, "Results", folders[0] / "summary.json")
+    if digest.failures:
+        raise typer.Exit(1)
+
+
+def _overrides(settings: list[str] | None, steps: str | None, seeds: str | None) -> dict[str, Any]:
+    from olq_torch.core.options import parse_settings
+
+    flags = {"steps": steps, "seeds": f"[{seeds.strip('[]')}]" if seeds and "," in seeds else seeds}
+    return parse_settings([*(settings or ()), *(f"{k}={v}" for k, v in flags.items() if v is not None)])
+
+
+def _by_scope(settings: dict[str, Any], *scopes: str) -> list[dict[str, Any]]:
+    options: dict[str, dict[str, Any]] = {scope: {} for scope in scopes}
+    for key, value in settings.items():
+        scope, _, option = key.partition(".")
+        if scope not in scopes or not option:
+            raise InputError(f"Here --set takes {' or '.join(f'{s}.KEY' for s in scopes)}, not {key}.")
+        options[scope][option] = value
+    return list(options.values())
+
+
+def _new_folder(subject: str) -> Path:
+    stem = re.sub(r"[^\w-]+", "_", Path(subject).stem)[:60] + time.strftime("-%Y%m%d-%H%M%S")
+    candidates = (Path("runs", stem + f"-{n}" * (n > 1)) for n in range(1, 10_000))
+    return next(path for path in candidates if not path.exists())

@@ -1,0 +1,1 @@
+"""Running experiments: configs, drivers, checkpoints, sweeps, TensorBoard and reports."""

@@ -1,0 +1,48 @@
+"""How a sweep and its workers talk: through files, which threads, processes and clusters share."""
+
+import contextlib
+import shutil
+import uuid
+from pathlib import Path
+from typing import NamedTuple, Self
+
+
+class Beacon(NamedTuple):
+    """Workers go on while the file `go` exists. Deleting a file works even on a full disk."""
+
+    path: Path
+
+    @classmethod
+    def light(cls, folder: Path) -> Self:
+        """Also stops any worker left over from an earlier sweep in this folder."""
+        shutil.rmtree(folder / ".live", ignore_errors=True)
+        path = folder.resolve() / ".live" / uuid.uuid4().hex
+        path.mkdir(parents=True)
+        (path / "go").touch()
+        return cls(path)
+
+    def is_lit(self) -> bool:
+        return (self.path / "go").exists()
+
+    def stop(self) -> None:
+        (self.path / "go").unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path.parent, ignore_errors=True)
+
+    def report(self, job: int, steps: int) -> None:
+        with contextlib.suppress(OSError):  # progress is only for show
+            (self.path / f"{job}.steps").write_text(str(steps))
+
+    def has_started(self, job: int) -> bool:
+        return (self.path / f"{job}.steps").exists()
+
+    def forget(self, job: int) -> None:
+        (self.path / f"{job}.steps").unlink(missing_ok=True)
+
+    def steps_under_way(self) -> int:
+        total = 0
+        for path in self.path.glob("*.steps"):
+            with contextlib.suppress(OSError, ValueError):  # being written or removed
+                total += int(path.read_text())
+        return total

@@ -1,0 +1,54 @@
+"""Pieces of a self-contained HTML page. Every piece escapes its text."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+from olq_torch.core.files import replacing
+
+_CSS = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; }
+img { max-width: 100%; max-height: 34rem; }
+table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
+caption { text-align: left; font-weight: 600; }
+th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: left;
+         vertical-align: top; }
+td:first-child { white-space: nowrap; }
+.numbers td + td, .numbers th + th { text-align: right; }
+.note, .failure { border-left: 4px solid #0072B2; background: #f4f8fb; padding: .5rem 1rem; }
+.failure { border-color: #D55E00; background: #fdf3ec; }
+pre { background: #f6f6f6; padding: 1rem; overflow-x: auto; font-size: 13px; }
+summary { cursor: pointer; }
+"""
+
+
+def element(tag: str, text: str, css_class: str = "") -> str:
+    return f"<{tag}{f' class={css_class!r}' * bool(css_class)}>{escape(text)}</{tag}>"
+
+
+def image(png: bytes, description: str) -> str:
+    data = base64.b64encode(png).decode()
+    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
+
+    body = "\n".join([element("caption", title), line("th", header), *(line("td", r) for r in rows)])
+    return f'<table class="{"numbers" if numbers else "words"}">{body}</table>'
+
+
+def folded(title: str, content: str) -> str:
+    """`content` is HTML."""
+    return f"<details>{element('summary', title)}{content}</details>"
+
+
+def write_page(path: Path, title: str, pieces: Iterable[str]) -> None:
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    top = f"{head}{element('title', title)}<style>{_CSS}</style>{element('h1', title)}"
+    with replacing(path) as stream:
+        stream.write("\n".join(['<!doctype html><html lang="en">', top, *pieces, "</html>\n"]))

@@ -1,0 +1,1 @@
+"""Optimistic Q-learning on exact tables."""

@@ -1,0 +1,57 @@
+"""Step sizes, bonuses and epoch lengths, shared by the torch, compiled and deep updates.
+
+Each is plain arithmetic, so that it takes numbers or tensors and Numba can inline it.
+"""
+
+from typing import Any
+
+from numba.extending import register_jitable
+
+
+@register_jitable
+def step_size(n: Any, C: float) -> Any:
+    """α_n."""
+    return (C + 1) / (C + n)
+
+
+@register_jitable
+def bonus(n: Any, scale: Any) -> Any:
+    """b_n, which the target of the nth visit gets."""
+    return scale / (n + 1) ** 0.5
+
+
+@register_jitable
+def epoch_length(epoch: int, first: float, growth: float) -> int:
+    """Steps in an epoch of the geometric schedule, counting epochs from 1."""
+    return int(min(first * growth ** float(epoch - 1), 1e18))
+
+
+@register_jitable
+def has_grown(count: Any, before: Any, C: float) -> Any:
+    """count ≥ (1 + 1/C)·before, without the rounding of 1/C."""
+    return C * count >= (C + 1) * before
+
+
+
+# The rest belongs to our practical setting, not to the paper.
+
+
+@register_jitable
+def radius(variance: Any, n: Any, visits: Any, log_term: Any, prior: Any) -> Any:
+    """A Bernstein-like confidence radius for an estimate worth `n` of its `visits` samples.
+
+    `prior` guards against a variance that few samples have shown too low.
+    """
+    return (variance * log_term / n + prior * (log_term / visits) ** 2) ** 0.5
+
+
+@register_jitable
+def prior_variance(span: Any, base: float, per_span: float) -> Any:
+    """Targets can differ by the reward range plus the span of V̄."""
+    return base * (1 + per_span * span) ** 2
+
+
+@register_jitable
+def remembered_count(n: Any, variance: Any, drift: Any) -> Any:
+    """The samples that an estimate is still worth once its target has moved by √drift."""
+    return n / (1 + n * drift / (variance + 1e-4))

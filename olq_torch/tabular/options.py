@@ -1,0 +1,79 @@
+"""Two settings of one algorithm: our practical default, and the paper's."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from olq_torch.agents.rewards import AgentOptions
+from olq_torch.core.options import Count, Fraction, Horizon, NonNegative, Positive, Risk
+
+Epochs = Literal["geometric", "record", "printed"]
+Average = Literal["last", "mean", "printed"]
+
+
+class PracticalOptions(AgentOptions):
+    """Values are in units of the reward range."""
+
+    horizon: Horizon | None = 8
+    """H, the number of heads."""
+    C: Positive | None = 0.6
+    """The step size on a pair's nth visit is (C+1)/(C+n)."""
+    bonus: NonNegative | None = 0.0
+    """Targets get b_n = bonus/√(n+1)."""
+    span: NonNegative | None = None
+    """H*: the projection cuts V̄ off at 2H* above its least value."""
+    K: Count | None = 1
+    """Epochs between projections."""
+    epochs: Epochs = "geometric"
+    """What ends an epoch: a `geometric` schedule, the `record` rule, or the rule as `printed`."""
+    first_epoch: Count = 10
+    """Steps in the first geometric epoch."""
+    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.15
+    """Each geometric epoch is this many times as long as the last."""
+    average: Average = "last"
+    """V̄ is the heads' mean at the epoch's end (`last`), over its visits (`mean`), or as `printed`."""
+    reset: Literal["warm", "hard"] = "warm"
+    """`hard` resets Q and the counts at each epoch; `warm` keeps them."""
+    confidence: NonNegative = 0.8
+    """Multiplies the variance-aware radius that is added to Q when acting."""
+    prior: NonNegative = 0.035
+    """The variance that the radius assumes before it has seen much."""
+    prior_per_span: NonNegative = 0.5
+    """How that prior grows with the span of V̄."""
+    bonus_share: NonNegative = 0.1
+    """Share of the radius that is added to targets, which draws the agent to far-off doubt."""
+    shared_step: NonNegative = 1.2
+    """A state's tried actions all move by about shared_step·span/N(s) of each error."""
+    forgetting: NonNegative = 0.1
+    """How far a warm reset lowers the counts when V̄ has moved."""
+    discount: Fraction = 0.99
+    """Used under the per-episode objective only."""
+    compiled: bool = True
+    """If false, step with the plain torch version, which is some thousand times slower."""
+
+
+class PaperOptions(PracticalOptions):
+    horizon: Horizon | None = None
+    """H of the assumption. A run fills it in."""
+    p: Fraction | None = None
+    """p of the assumption. A run fills it in."""
+    span: NonNegative | None = None
+    """H*, a bound on the span of V*. By default 2H/p, as in the theorem."""
+    delta: Risk = 0.05
+    """δ."""
+    total_steps: Count | None = None
+    """T. A run fills it in."""
+    K: Count | None = None
+    """Epochs between projections. By default ⌈(2H/p)·ln T⌉."""
+    C: Positive | None = None
+    """The step size is (C+1)/(C+n). By default 2K(H+2)."""
+    bonus: NonNegative | None = None
+    """b_n = bonus/√(n+1). By default 24·H*·√(C·ln(8SATH/δ))."""
+    epochs: Epochs = "record"
+    average: Average = "mean"
+    reset: Literal["warm", "hard"] = "hard"
+    confidence: NonNegative = 0.0
+    bonus_share: NonNegative = 0.0
+    shared_step: NonNegative = 0.0
+    forgetting: NonNegative = 0.0
+    discount: Fraction = 1.0

@@ -1,0 +1,49 @@
+"""The state and the constants of tabular OLQ, as both ways of stepping it see them."""
+
+from typing import NamedTuple
+
+from olq_torch.core.jit import Table
+
+EPOCH_RULES = ("geometric", "record", "printed")
+GEOMETRIC, RECORD, PRINTED_RULE = range(3)
+AVERAGES = ("last", "mean", "printed")
+LAST, MEAN, PRINTED_AVERAGE = range(3)
+
+
+class Tables(NamedTuple):
+    # Algorithm 1. Heads come last, so that one pair's are adjacent; index 0 is h = 1.
+    q: Table  # [S, A, H]
+    v: Table  # [S, H + 1]; the last column is V^{H+1}
+    v_bar: Table  # [S]
+    counts: Table  # [S, A]: N(s, a)
+    state_counts: Table  # [S]: N(s)
+    earlier_counts: Table  # [S]: the record M(s), or the printed rule's N_{ℓ−1}(s)
+    epoch: Table  # ℓ
+    epoch_steps: Table  # τ_ℓ
+    earlier_steps: Table  # τ_{ℓ−1} under the printed rule; this epoch's length if geometric
+    C: float
+    K: int
+    bonus: float
+    span: float
+    epochs: int
+    average: int
+    hard_reset: bool
+
+    # The practical setting. With these constants at 0 (the discount at 1), none has any effect.
+    visits: Table  # [S, A], over the whole run
+    state_visits: Table  # [S], likewise
+    variance: Table  # [S, A], of head H's targets
+    log_term: Table  # [S, A]
+    radius: Table  # [S, A], added when acting
+    v_span: Table  # of V^{H+1}, over visited states
+    confidence: float
+    prior: float
+    prior_per_span: float
+    bonus_share: float
+    shared_step: float
+    forgetting: float
+    discount: float
+
+    first_epoch: int
+    epoch_growth: float
+    per_episode: bool
