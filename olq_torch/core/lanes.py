@@ -39,6 +39,12 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
+def _slide(builder: Any, values: Any, places: int, fill: Any) -> Any:
+    filler = builder.insert_element(_VECTOR(ir.Undefined), fill, ir.IntType(32)(0))
+    sources = [min(lane + places, WIDTH) for lane in range(WIDTH)]
+    return builder.shuffle_vector(values, filler, ir.VectorType(ir.IntType(32), WIDTH)(sources))
+
+
 @intrinsic
 def load(_: Any, table: Any, index: Any) -> Any:
     """`load(table, index)`: the entries from `index` on, along the last axis."""
@@ -57,8 +63,7 @@ def store(_: Any, table: Any, index: Any, values: Any) -> Any:
 @intrinsic
 def repeat(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        return _slide(builder, _VECTOR(ir.Undefined), WIDTH, arguments[0])
 
     return LANES(types.float64), emit
 
@@ -69,6 +74,25 @@ def maximum(_: Any, x: Any, y: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return LANES(LANES, LANES), emit
+
+
+@intrinsic(prefer_literal=True)
+def shift(_: Any, values: Any, places: Any, fill: Any) -> Any:
+    """Lane i takes lane i + `places`, a literal number; lanes past the end take `fill`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _slide(builder, arguments[0], places.literal_value, arguments[2])
+
+    return LANES(LANES, places, types.float64), emit
+
+
+@intrinsic
+def any_above(_: Any, x: Any, y: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(WIDTH))
+        return cgutils.is_not_null(builder, mask)
+
+    return types.boolean(LANES, LANES), emit
 
 
 def _define(symbol: Any, instruction: str) -> None:

@@ -80,7 +80,7 @@ class TabularOLQ(CompiledAgent):
         if tables.hard_reset:  # lines 2 and 4: V̄ = H, and Q = max V̄ + H
             tables.v[:, :H], tables.v[:, H] = 2 * H, H
         elif self.per_episode:
-            tables.v[:] = 1
+            tables.v[:] = max(self.scale.high, 0) * self.scale.factor
         else:  # the most that the steps left can pay
             tables.v[:] = torch.arange(H, -1, -1)
         tables.q[:], tables.v_bar[:] = tables.v[:, None, :H], tables.v[:, :H].mean(dim=1)

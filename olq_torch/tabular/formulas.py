@@ -37,12 +37,16 @@ def has_grown(count: Any, before: Any, C: float) -> Any:
 
 
 @register_jitable
-def radius(variance: Any, n: Any, visits: Any, log_term: Any, prior: Any) -> Any:
-    """A Bernstein-like confidence radius for an estimate worth `n` of its `visits` samples.
+def radius(variance: Any, n: Any, log_term: Any, prior: Any) -> Any:
+    """A Bernstein-like confidence radius. `prior` guards against a variance seen too low."""
+    rate = log_term / n
+    return ((variance + prior * rate) * rate) ** 0.5
 
-    `prior` guards against a variance that few samples have shown too low.
-    """
-    return (variance * log_term / n + prior * (log_term / visits) ** 2) ** 0.5
+
+@register_jitable
+def radius_is_due(visits: int) -> bool:
+    """A well-visited pair's radius hardly moves, so it is worked out only now and then."""
+    return visits < 1024 or visits & 63 == 0
 
 
 @register_jitable

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from olq_torch.core import lanes
 from olq_torch.core.jit import Table, hot, jit, larger
+from olq_torch.core.lanes import WIDTH, any_above, load, maximum, repeat, shift, store
 from olq_torch.core.random import below
 from olq_torch.tabular import formulas
 from olq_torch.tabular.tables import GEOMETRIC, LAST, MEAN, RECORD, Tables
@@ -31,10 +31,11 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, trunca
     alpha, b = formulas.step_size(n, m.C), formulas.bonus(n, m.bonus) if m.bonus else 0.0
     if m.confidence:
         if visits > 1:
-            b += m.bonus_share * m.radius[s, a]
+            b += m.bonus_share * m.radius[s, a] * n / visits
             error = r + b + carry * m.v[s2, np.uint32(H)] - m.q[s, a, np.uint32(H - 1)]
             m.variance[s, a] += alpha * (error * error - m.variance[s, a])
-        m.radius[s, a] = _radius(m, s, a, n)
+        if formulas.radius_is_due(int(visits)):
+            m.radius[s, a] = _radius(m, s, a, n)
     pace = m.shared_step * m.v_span[0]
     _update_heads(m, s, a, s2, r + b, carry, alpha, (1 - alpha) * pace / (pace + state_visits))
 
@@ -48,32 +49,48 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, trunca
 
 @hot
 def _update_heads(m: Tables, s: int, a: int, s2: int, reward: float, carry: float, alpha: float, shared: float) -> None:
-    _, A, H = m.q.shape
-    # Unless s′ = s, no head reads what another writes, so eight can go at once.
-    together = 0 if s2 == s else H - H % lanes.WIDTH
-    following = m.v[s2, np.uint32(H)]
-    for i in range(H - together):
-        h = np.uint32(H - 1 - i)
-        error, top = reward + carry * following - m.q[s, a, h], -np.inf
-        for b in range(A):
-            q = m.q[s, b, h] + _step(m, s, b, a, alpha, shared) * error
-            m.q[s, b, h], top = q, larger(q, top)
+    left = m.q.shape[2]
+    while left >= WIDTH and _update_eight(m, s, a, s2, left - WIDTH, reward, carry, alpha, shared):
+        left -= WIDTH
+    while left > 0:
+        left -= 1
+        h = np.uint32(left)
+        error, top = reward + carry * m.v[s2, h + 1] - m.q[s, a, h], -np.inf
+        m.q[s, a, h] += alpha * error
+        for b in range(m.q.shape[1]):
+            m.q[s, b, h] += shared * error
+            top = larger(m.q[s, b, h], top)
         m.v[s, h] = top
-        following = top if s2 == s else m.v[s2, h]
-    for first in range(0, together, lanes.WIDTH):
-        targets = lanes.repeat(reward) + lanes.repeat(carry) * lanes.load(m.v, (s2, first + 1))
-        errors, tops = targets - lanes.load(m.q, (s, a, first)), lanes.repeat(-np.inf)
-        for b in range(A):
-            qs = lanes.load(m.q, (s, b, first)) + lanes.repeat(_step(m, s, b, a, alpha, shared)) * errors
-            lanes.store(m.q, (s, b, first), qs)
-            tops = lanes.maximum(qs, tops)
-        lanes.store(m.v, (s, first), tops)
 
 
 @hot
-def _step(m: Tables, s: int, b: int, played: int, alpha: float, shared: float) -> float:
-    """The share of the error by which action b moves."""
-    return alpha * (b == played) + (shared if m.counts[s, b] > 0 else 0.0)
+def _update_eight(m: Tables, s: int, a: int, s2: int, first: int, reward: float, carry: float, alpha: float, shared: float) -> bool:
+    """Eight heads at once. Returns False, having changed nothing, if they must go one by one."""
+    A, played = m.q.shape[1], load(m.q, (s, a, first))
+    surplus = repeat(reward) - played
+    if s2 != s:  # no head reads what another writes
+        errors = surplus + repeat(carry) * load(m.v, (s2, first + 1))
+    else:
+        # Each head reads the one just updated. As long as a is greedy in all of them, that is
+        # the linear recurrence V^h = c^h + k·V^{h+1}, which three doublings solve.
+        k, beyond = (alpha + shared) * carry, m.v[s, first + WIDTH]
+        v = played + repeat(alpha + shared) * surplus + shift(repeat(0.0), 1, k * beyond)
+        v = v + repeat(k) * shift(v, 1, 0.0)
+        v = v + repeat(k**2) * shift(v, 2, 0.0)
+        v = v + repeat(k**4) * shift(v, 4, 0.0)
+        errors = surplus + repeat(carry) * shift(v, 1, beyond)
+        lead = played + repeat(alpha) * errors
+        for b in range(A):
+            if (b != a) & any_above(load(m.q, (s, b, first)), lead):
+                return False
+    store(m.q, (s, a, first), played + repeat(alpha) * errors)
+    move, tops = repeat(shared) * errors, repeat(-np.inf)
+    for b in range(A):
+        q = load(m.q, (s, b, first)) + move
+        store(m.q, (s, b, first), q)
+        tops = maximum(q, tops)
+    store(m.v, (s, first), tops)
+    return True
 
 
 @hot
@@ -100,7 +117,7 @@ def _head_mean(m: Tables, s: int) -> float:
 @hot
 def _radius(m: Tables, s: int, a: int, n: float) -> float:
     prior = formulas.prior_variance(m.v_span[0], m.prior, m.prior_per_span)
-    return m.confidence * formulas.radius(m.variance[s, a], n, m.visits[s, a], m.log_term[s, a], prior)
+    return m.confidence * formulas.radius(m.variance[s, a], n, m.log_term[s, a], prior)
 
 
 @hot

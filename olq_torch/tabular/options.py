@@ -43,7 +43,7 @@ class PracticalOptions(AgentOptions):
     bonus_share: NonNegative = 0.1
     """Share of the radius that is added to targets, which draws the agent to far-off doubt."""
     shared_step: NonNegative = 1.2
-    """A state's tried actions all move by about shared_step·span/N(s) of each error."""
+    """A state's actions all move by about shared_step·span/N(s) of each error."""
     forgetting: NonNegative = 0.1
     """How far a warm reset lowers the counts when V̄ has moved."""
     discount: Fraction = 0.99

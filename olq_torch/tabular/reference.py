@@ -27,12 +27,14 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
 
     if m.confidence:  # practical: a bonus that follows the variance of the targets
         if m.visits[s, a] > 1:
-            b += m.bonus_share * m.radius[s, a]
+            # Doubt that comes from forgetting stays out of the targets, or it would feed itself.
+            b += m.bonus_share * m.radius[s, a] * m.counts[s, a] / m.visits[s, a]
             error = r + b + carry * m.v[s2, H] - m.q[s, a, H - 1]
             m.variance[s, a] += alpha * (error**2 - m.variance[s, a])
-        m.radius[s, a] = _radius(m, (s, a))
-    pace = m.shared_step * m.v_span  # practical: all tried actions follow the state's value
-    shared = (1 - alpha) * pace / (pace + m.state_visits[s]) * (m.counts[s] > 0)
+        if formulas.radius_is_due(int(m.visits[s, a])):
+            m.radius[s, a] = _radius(m, (s, a))
+    pace = m.shared_step * m.v_span  # practical: all actions follow the state's value
+    shared = (1 - alpha) * pace / (pace + m.state_visits[s])
 
     for h in reversed(range(H)):  # lines 12 to 15
         error = r + b + carry * m.v[s2, h + 1] - m.q[s, a, h]
@@ -95,4 +97,4 @@ def _warm_reset(m: Tables, v_bar: torch.Tensor) -> None:
 def _radius(m: Tables, pairs: object) -> torch.Tensor:
     prior = formulas.prior_variance(m.v_span[0], m.prior, m.prior_per_span)
     n = m.counts[pairs].clamp(min=1)
-    return m.confidence * formulas.radius(m.variance[pairs], n, m.visits[pairs], m.log_term[pairs], prior)
+    return m.confidence * formulas.radius(m.variance[pairs], n, m.log_term[pairs], prior)
