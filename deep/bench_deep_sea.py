@@ -1,6 +1,6 @@
 """Episodes until the mean return of the last 100 reaches 0.9 on DeepSea, within 2N² + 300.
 
-    python -m deep.bench_deep_sea [olq-deep] [dqn] [ablation]
+python -m deep.bench_deep_sea [olq-deep] [dqn] [ablation]
 """
 
 import sys

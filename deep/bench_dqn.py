@@ -1,6 +1,6 @@
 """DQN on the tasks of the deep configs, with their steps, seeds, torso, batch and update rate.
 
-    python -m deep.bench_dqn [CONFIG]...
+python -m deep.bench_dqn [CONFIG]...
 """
 
 import sys
@@ -13,13 +13,8 @@ import torch
 
 import olq_torch as olq
 from deep.dqn import make_dqn, scaled_env
-from deep.results import remembered
+from deep.results import CONFIGS, remembered
 
-CONFIGS = [
-    *(f"configs/{name}.toml" for name in ("cartpole", "acrobot", "mountain-car")),
-    *(f"configs/lost-sales-{lead_time}.toml" for lead_time in (4, 10)),
-    "deep/breakout.toml",
-]
 COST_UNIT = 5.0  # about the spread of lost-sales costs, by which olq-deep scales them too
 
 

@@ -34,7 +34,9 @@ def scaled_env(name: str, reward_unit: float = 1.0, **options: Any) -> gymnasium
         bound = np.maximum(abs(space.low), abs(space.high))
         bound = np.where(bound < 1e6, bound, 1).astype(np.float32)
         unbounded = gymnasium.spaces.Box(-np.inf, np.inf, space.shape)
-        env = gymnasium.wrappers.TransformObservation(env, lambda x: np.float32(x / bound), unbounded)
+        env = gymnasium.wrappers.TransformObservation(
+            env, lambda x: np.float32(x / bound), unbounded
+        )
     if reward_unit != 1:
         env = gymnasium.wrappers.TransformReward(env, lambda r: r / reward_unit)
     return env

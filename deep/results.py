@@ -6,6 +6,11 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path("runs/benchmarks")
+CONFIGS = [
+    *(f"configs/{name}.toml" for name in ("cartpole", "acrobot", "mountain-car")),
+    *(f"configs/lost-sales-{lead_time}.toml" for lead_time in (4, 10)),
+    "deep/breakout.toml",
+]
 
 
 def remembered(name: str, measure: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -77,7 +77,9 @@ class CompiledAgent:
 
     # What a subclass may use
 
-    def table(self, *shape: int, fill: float = 0.0, dtype: torch.dtype = torch.float64) -> torch.Tensor:
+    def table(
+        self, *shape: int, fill: float = 0.0, dtype: torch.dtype = torch.float64
+    ) -> torch.Tensor:
         self._bytes += math.prod(shape) * dtype.itemsize
         advice = "The agent olq-deep needs no table."
         limits.check_bytes("This agent's tables", self._bytes, limits.TABLE_BYTES, advice)
@@ -117,7 +119,9 @@ class CompiledAgent:
 
     def act(self, observation: Any, greedy: bool = False) -> Any:
         s = self._states.index(observation)
-        return self._actions.element(int(self.preferences(s).argmax()) if greedy else self._choose(s))
+        return self._actions.element(
+            int(self.preferences(s).argmax()) if greedy else self._choose(s)
+        )
 
     def update(
         self,
@@ -138,7 +142,9 @@ class CompiledAgent:
             scale = scale._replace(per_episode=True)
         if scale is not self.scale:
             self._change_scale(scale)
-        self._learn(s, a, (reward - scale.offset) * scale.factor, s2, bool(terminated), bool(truncated))
+        self._learn(
+            s, a, (reward - scale.offset) * scale.factor, s2, bool(terminated), bool(truncated)
+        )
         self.steps += 1
 
     def state_dict(self) -> dict[str, Any]:
@@ -171,8 +177,13 @@ class CompiledAgent:
 
     def prepare(self, task: Task, steps: int) -> None:
         if self.steps == 0:
-            facts = {"reward_range": task.model and task.model.reward_range, **self.facts(task, steps)}
-            unset = {key: value for key, value in facts.items() if getattr(self.options, key) is None}
+            facts = {
+                "reward_range": task.model and task.model.reward_range,
+                **self.facts(task, steps),
+            }
+            unset = {
+                key: value for key, value in facts.items() if getattr(self.options, key) is None
+            }
             self.options = self.options.model_copy(update=unset)
             self.scale = self.scale_for(task)
             self._build()

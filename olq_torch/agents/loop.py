@@ -73,5 +73,7 @@ def compile_loop(choose: Any, learn: Any) -> Callable[..., None]:
     ours = choose.__module__.startswith("olq_torch.")
     loop = types.FunctionType(_loop.__code__, {**globals(), "choose": choose, "learn": learn})
     loop.__module__ = learn.__module__ if ours else choose.__module__
-    loop.__qualname__ = "_".join(f"{f.__module__}.{f.__name__}".replace(".", "_") for f in (choose, learn))
+    loop.__qualname__ = "_".join(
+        f"{f.__module__}.{f.__name__}".replace(".", "_") for f in (choose, learn)
+    )
     return hot(loop)

@@ -88,9 +88,15 @@ class EpisodicBaseline(Baseline):
         v = self.table(H + 1, self.states, fill=H)
         v[H] = 0
         counts = self.counter(H, self.states, self.actions)
-        return {**self.constants(), "q": self.per_pair(H), "v": v, "counts": counts, "step": self.counter(1)}
+        return {
+            **self.constants(),
+            "q": self.per_pair(H),
+            "v": v,
+            "counts": counts,
+            "step": self.counter(1),
+        }
 
-    def per_pair(self, fill: float = 0.0) -> torch.Tensor:
+    def per_pair(self, fill: float = 0.0) -> Table:
         return self.table(self.options.horizon, self.states, self.actions, fill=fill)
 
     def preferences(self, states: int | slice) -> torch.Tensor:

@@ -35,7 +35,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     m.counts[s, a] += 1
     alpha = m.alpha / m.counts[s, a] ** m.decay if m.decay else m.alpha
     error = r - m.gain[0] + (0.0 if terminated else largest(m.q[s2])) - m.q[s, a]
@@ -44,7 +46,7 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, trunca
 
 
 class DifferentialQ(Baseline):
-    """Q-learning with a learned gain and ε-greedy play (Wan et al. 2021). It has no regret bound."""
+    """Q-learning with a learned gain and ε-greedy play (Wan et al. 2021)."""
 
     Options = DifferentialOptions
     choose, learn = staticmethod(choose), staticmethod(learn)
@@ -57,4 +59,6 @@ class DifferentialQ(Baseline):
         constants, S, A = self.constants(), self.states, self.actions
         if self.per_episode:  # a return has no gain to subtract
             constants["eta"] = 0.0
-        return Tables(**constants, q=self.table(S, A), gain=self.table(1), counts=self.counter(S, A))
+        return Tables(
+            **constants, q=self.table(S, A), gain=self.table(1), counts=self.counter(S, A)
+        )

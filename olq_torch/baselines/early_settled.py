@@ -28,7 +28,9 @@ class Tables(NamedTuple):
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     H, h = len(m.q), advance_step(m, terminated or truncated)
     at, after = (h, s, a), (H if terminated else h + 1, s2)  # all values at H + 1 are 0
     m.counts[at] += 1
@@ -65,7 +67,9 @@ class EarlySettled(EpisodicBaseline):
 
     def make_tables(self) -> Tables:
         shared, H = self.optimistic_tables(), self.options.horizon
-        moments = [f"{of}_{kind}" for of in ("reference", "advantage") for kind in ("mean", "square")]
+        moments = [
+            f"{of}_{kind}" for of in ("reference", "advantage") for kind in ("mean", "square")
+        ]
         return Tables(
             **shared,
             **{name: self.per_pair() for name in ("q_lower", "spread", *moments)},

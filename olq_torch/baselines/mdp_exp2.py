@@ -49,7 +49,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     phase = m.step[0] % (2 * m.window)
     if phase == m.window:
         m.piece[0], m.piece[1], m.piece[2] = s, a, 1

@@ -46,7 +46,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     t = m.filled[0]
     m.path[t, 0], m.path[t, 1], m.path[t, 2] = s, a, terminated or truncated
     m.rewards[t] = r

@@ -46,7 +46,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     m.counts[s, a] += 1
     m.moves[s, a, len(m.q) if terminated else s2] += 1
     m.reward_sums[s, a] += min(max(r - m.least_reward, 0.0), 1.0)

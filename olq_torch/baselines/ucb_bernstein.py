@@ -3,7 +3,12 @@
 import math
 from typing import ClassVar, NamedTuple
 
-from olq_torch.baselines.base import EpisodicBaseline, EpisodicOptions, advance_step, choose_for_step
+from olq_torch.baselines.base import (
+    EpisodicBaseline,
+    EpisodicOptions,
+    advance_step,
+    choose_for_step,
+)
 from olq_torch.core.jit import Table, hot, largest
 from olq_torch.core.options import NonNegative
 
@@ -27,7 +32,9 @@ class Tables(NamedTuple):
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     H, S, A = m.q.shape
     h = advance_step(m, terminated or truncated)
     at, following = (h, s, a), 0.0 if terminated else m.v[h + 1, s2]

@@ -17,7 +17,9 @@ class Tables(NamedTuple):
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     H, h = len(m.q), advance_step(m, terminated or truncated)
     m.counts[h, s, a] += 1
     n = m.counts[h, s, a]

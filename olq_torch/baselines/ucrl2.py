@@ -43,7 +43,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     m.counts[s, a] += 1
     m.moves[s, a, len(m.q) if terminated else s2] += 1
     m.reward_sums[s, a] += r
@@ -64,7 +66,9 @@ def replan(m: Tables) -> None:
             rise[s] = -math.inf
             for a in range(A):
                 n = m.counts[s, a]
-                reward = min(1.0, m.reward_sums[s, a] / n + reward_width / math.sqrt(n)) if n else 1.0
+                reward = (
+                    min(1.0, m.reward_sums[s, a] / n + reward_width / math.sqrt(n)) if n else 1.0
+                )
                 following = best_expectation(m.moves[s, a], n, move_width, u, worst_first)
                 m.q[s, a] = reward + m.discount * following
                 rise[s] = max(rise[s], m.q[s, a] - u[s])

@@ -21,7 +21,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     pass
 
 

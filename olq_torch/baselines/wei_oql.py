@@ -40,7 +40,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     m.counts[s, a] += 1
     n = m.counts[s, a]
     target = r + (0.0 if terminated else m.discount * m.v[s2]) + m.c * math.sqrt(m.horizon / n)

@@ -32,12 +32,23 @@ def check_assumption(premise: Premise) -> Finding:
     least = steps[-1].min(axis=(1, 2))
     chance, name = float(least.min()), mdp.state_name(s0)
     if chance > 0 and chance >= p * (1 - 1e-6):  # allows for a p copied from `olq inspect`
-        detail = f"Every policy visits state {name} within H = {H} steps with chance {chance:.6g} or more."
+        detail = (
+            f"Every policy visits state {name} within H = {H} steps with chance "
+            f"{chance:.6g} or more."
+        )
         return Finding("holds", detail, chance - p if chance > p else chance, EXACT)
-    witness = {"frequent_state": s0, "horizon": H, "start": int(least.argmin()), "probability": chance}
+    witness: dict[str, object] = {
+        "frequent_state": s0,
+        "horizon": H,
+        "start": int(least.argmin()),
+        "probability": chance,
+    }
     safe = hitting.avoiding_actions(mdp, s0)
     if safe.any():
-        witness |= {"start": int(safe.any(axis=1).argmax()), "policy": [safe.argmax(axis=1).tolist()]}
+        witness |= {
+            "start": int(safe.any(axis=1).argmax()),
+            "policy": [safe.argmax(axis=1).tolist()],
+        }
         how = "a stationary policy avoids it for ever"
     else:  # one row of actions for each of the H steps
         witness["policy"] = [values[..., 0].argmin(axis=1).tolist() for values in reversed(steps)]
@@ -51,7 +62,11 @@ def check_equivalence(premise: Premise) -> Finding:
     if mdp.states > 5 * DIRECT_STATES:
         return not_applicable(f"Hitting times are computed for up to {5 * DIRECT_STATES:,} states.")
     time = hitting.worst_hitting_time(mdp, s0)
-    witness = {"frequent_state": s0, "expected_time": time if time < math.inf else None, "bound": H / p}
+    witness = {
+        "frequent_state": s0,
+        "expected_time": time if time < math.inf else None,
+        "bound": H / p,
+    }
     detail = f"The longest expected hitting time is {time:.6g}, against H/p = {H / p:.6g}."
     if time > H / p:
         if time == math.inf and not hitting.avoiding_actions(mdp, s0).any():
@@ -60,7 +75,9 @@ def check_equivalence(premise: Premise) -> Finding:
     steps = min(int(2 * time), limits.HORIZON, max(1, int(WORK / mdp.P.nnz)))
     chance = hitting.hitting_probability(mdp, s0, steps)
     if chance < 0.5 and steps < int(2 * time):
-        return not_applicable(f"{detail} Twice that is too many steps to check the other direction.")
+        return not_applicable(
+            f"{detail} Twice that is too many steps to check the other direction."
+        )
     detail += f" Within {steps} steps the chance of a visit is {chance:.4g}, against ½."
     witness |= {"steps": steps, "probability": chance}
     return judge(min(H / p / time - 1, 2 * chance - 1), EXACT, detail, witness)
@@ -82,6 +99,9 @@ def check_bias_span(premise: Premise, solution: Solution) -> Finding:
         if widest < (width := span(evaluate_policy(mdp, policy)[1])) < math.inf:
             worst, widest = policy, width
     among = f"{'all ' * every}{tried} deterministic policies"
-    detail = f"V* has span {solution.span:.6g}; with {among}, the widest is {widest:.6g}, against {2 * H / p:.6g}."
+    detail = (
+        f"V* has span {solution.span:.6g}; with {among}, the widest is {widest:.6g}, against "
+        f"{2 * H / p:.6g}."
+    )
     witness = {"policy": worst.tolist(), "span": widest, "bound": 2 * H / p}
     return judge(2 * H / p - widest, EXACT if every else SEARCHED, detail, witness)

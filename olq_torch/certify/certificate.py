@@ -52,7 +52,9 @@ def certify_claims(
     """
     config = build_config({"env": "", "steps": steps, "seeds": seeds})
     given = PaperOptions.parse(options, "agent")
-    if extra := sorted(_PRACTICAL_OPTIONS & options.keys()) or ["epochs"] * (given.epochs == "geometric"):
+    if extra := sorted(_PRACTICAL_OPTIONS & options.keys()) or ["epochs"] * (
+        given.epochs == "geometric"
+    ):
         raise InputError(f"The paper claims nothing about runs with this {extra[0]}.")
     if out and (Path(out) / "certificate.json").exists():
         raise InputError(f"{out} already holds a certificate. Choose another --out.")
@@ -120,7 +122,9 @@ def _check_runs(
         "epoch-growth": observed.check_epoch_growth(trials),
         "regret-bound": observed.check_regret_bound(premise, regrets, steps, delta),
         "episodic-reduction": check_reduction(premise.mdp, solution, options, steps),
-        "pac": check_pac(premise, solution.gain, math.fsum(regrets.values()) / len(regrets), options, steps),
+        "pac": check_pac(
+            premise, solution.gain, math.fsum(regrets.values()) / len(regrets), options, steps
+        ),
     }
 
 
@@ -132,9 +136,14 @@ def _with_unit_rewards(mdp: FiniteMDP) -> FiniteMDP:
 
 
 def _notes(rescaled: bool, findings: dict[str, Finding], options: dict[str, Any]) -> list[str]:
-    notes = ["Only an exact computation is a proof for this MDP. A search or a run that finds nothing is not."]
+    notes = [
+        "Only an exact computation is a proof for this MDP. A search or a run that finds "
+        "nothing is not."
+    ]
     if rescaled:
-        notes.append("Rewards were mapped onto [0, 1], as the paper assumes; margins are in those units.")
+        notes.append(
+            "Rewards were mapped onto [0, 1], as the paper assumes; margins are in those units."
+        )
     if changed := [key for key in ("C", "K", "bonus", "span") if key in options]:
         notes.append(f"You set {', '.join(changed)}, so a violation need not be the paper's fault.")
     if findings["assumption"].verdict == "violated" and "p" in options:
@@ -153,7 +162,14 @@ def _store(out: Path, certificate: dict[str, Any], trials: list[observed.Trial])
                 board.add(result.rows)
         margins = {f"margin/claims/{k}": c["margin"] for k, c in certificate["claims"].items()}
         with Board(folder) as board:
-            board.add([{"step": certificate["steps"], **{k: m for k, m in margins.items() if m is not None}}])
+            board.add(
+                [
+                    {
+                        "step": certificate["steps"],
+                        **{k: m for k, m in margins.items() if m is not None},
+                    }
+                ]
+            )
             for series in (m["series"] for m in certificate["measurements"].values()):
                 points = zip(series["step"], series["margin"], strict=True)
                 board.add({"step": step, "margin/deep_optimism": x} for step, x in points)

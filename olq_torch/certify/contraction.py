@@ -65,7 +65,7 @@ def _try_all(probe: _Probe, budget: int) -> tuple[float, np.ndarray]:
 
 
 def _climb(probe: _Probe, budget: int) -> tuple[float, np.ndarray]:
-    """Flip the best single entry until none helps; restart from sparse, dense and random offsets."""
+    """Flip the best single entry until none helps; restart from full and random offsets."""
     S, rng = probe.mdp.states, np.random.default_rng(0)
     width, climbs = min(S, NEIGHBOURS), 0
     best = ratio, offset = -1.0, np.zeros(S, dtype=bool)

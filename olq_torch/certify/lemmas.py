@@ -25,8 +25,15 @@ def check_projection(states: int, bound: float) -> Finding:
         }
         slacks += [(slack / unit, name, v, u) for name, slack in properties.items()]
     margin, name, v, u = min(slacks, key=lambda entry: entry[0])
-    detail = f"Four properties, on {VECTORS} pairs of vectors with H* = {bound:.6g}. All can be tight."
-    return judge(margin, SEARCHED, detail, {"property": name, "v": v.tolist(), "u": u.tolist(), "span": bound})
+    detail = (
+        f"Four properties, on {VECTORS} pairs of vectors with H* = {bound:.6g}. All can be tight."
+    )
+    return judge(
+        margin,
+        SEARCHED,
+        detail,
+        {"property": name, "v": v.tolist(), "u": u.tolist(), "span": bound},
+    )
 
 
 def check_learning_rate(C: float, steps: int) -> Finding:
@@ -53,4 +60,9 @@ def check_learning_rate(C: float, steps: int) -> Finding:
     }
     name = min(slacks, key=lambda key: slacks[key].min())
     detail = f"All three parts, for C = {C:.6g} and n up to {len(n):,}. Part (a) is tight at n = 1."
-    return judge(slacks[name].min(), EXACT, detail, {"part": name, "n": int(slacks[name].argmin()) + 1, "C": C})
+    return judge(
+        slacks[name].min(),
+        EXACT,
+        detail,
+        {"part": name, "n": int(slacks[name].argmin()) + 1, "C": C},
+    )

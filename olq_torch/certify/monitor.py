@@ -67,7 +67,9 @@ def choose(w: Watch, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(w: Watch, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    w: Watch, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     _check_upper_bound(w, s)
     w.visits[0, s] += 1
     w.visits[0, -1] += 1
@@ -84,13 +86,25 @@ def learn(w: Watch, s: int, a: int, r: float, s2: int, terminated: bool, truncat
 
 
 @hot
-def _note(w: Watch, claim: int, margin: float, epoch: int, s: int, h: int, k: int, value: float, bound: float) -> None:
+def _note(
+    w: Watch,
+    claim: int,
+    margin: float,
+    epoch: int,
+    s: int,
+    h: int,
+    k: int,
+    value: float,
+    bound: float,
+) -> None:
     if margin < w.recent[claim]:
         if -ROUNDING * abs(value) < margin < 0:
             margin = 0.0
         w.recent[claim] = margin
         if margin < w.worst[claim, 0]:
-            for i, x in enumerate((margin, w.step[0] + 0.0, epoch + 0.0, s + 0.0, h + 1.0, k + 0.0, value, bound)):
+            for i, x in enumerate(
+                (margin, w.step[0] + 0.0, epoch + 0.0, s + 0.0, h + 1.0, k + 0.0, value, bound)
+            ):
                 w.worst[claim, i] = x
 
 

@@ -29,7 +29,9 @@ class WatchedOLQ(PaperOLQ):
 
     def prepare(self, task: Task, steps: int) -> None:
         super().prepare(task, steps)
-        self.watch = monitor.make_watch(self.views, task.model, affordable_chains(self, task.model, steps))
+        self.watch = monitor.make_watch(
+            self.views, task.model, affordable_chains(self, task.model, steps)
+        )
 
     def advance(self, world: World, steps: int) -> None:
         compile_loop(monitor.choose, monitor.learn)(self.watch, self._rng, world, 0.0, 1.0, steps)
@@ -38,7 +40,10 @@ class WatchedOLQ(PaperOLQ):
     def diagnostics(self) -> dict[str, float]:
         optimism, upper_bound, _ = self.watch.recent
         self.watch.recent[:] = np.inf
-        return super().diagnostics() | {"margin/optimism": optimism, "margin/upper_bound": upper_bound}
+        return super().diagnostics() | {
+            "margin/optimism": optimism,
+            "margin/upper_bound": upper_bound,
+        }
 
 
 def affordable_chains(agent: PaperOLQ, mdp: Any, steps: int) -> int:
@@ -55,7 +60,9 @@ class Trial(NamedTuple):
     result: Result
 
 
-def run_trials(mdp: FiniteMDP, options: dict[str, Any], steps: int, seeds: list[int]) -> list[Trial]:
+def run_trials(
+    mdp: FiniteMDP, options: dict[str, Any], steps: int, seeds: list[int]
+) -> list[Trial]:
     def trial(seed: int) -> Trial:
         env = FiniteMDPEnv(mdp)
         agent = WatchedOLQ(env.observation_space, env.action_space, seed, **options)
@@ -68,7 +75,10 @@ def run_trials(mdp: FiniteMDP, options: dict[str, Any], steps: int, seeds: list[
 def check_optimism(trials: list[Trial]) -> Finding:
     what = "Least of V − L^{H−h+1}L̄^k V̄ over all steps, states and heads, and of V̄ − L̄^k V̄."
     curves = np.array([trial.result.curves["margin/optimism"] for trial in trials])
-    series = {"step": trials[0].result.curves["step"].tolist(), "margin": curves.min(axis=0).tolist()}
+    series = {
+        "step": trials[0].result.curves["step"].tolist(),
+        "margin": curves.min(axis=0).tolist(),
+    }
     return _against_delta(trials, monitor.OPTIMISM, trials[0].agent.options.delta, what, **series)
 
 
@@ -76,7 +86,11 @@ def check_upper_bound(trials: list[Trial]) -> Finding:
     agent = trials[0].agent
     chains, K = len(agent.watch.age), agent.tables.K
     every = max(trial.agent.epoch for trial in trials) <= chains * K
-    ks = "every admissible k" if every else f"admissible k < {chains * K} (the theorem uses k < {2 * K})"
+    ks = (
+        "every admissible k"
+        if every
+        else f"admissible k < {chains * K} (the theorem uses k < {2 * K})"
+    )
     what = f"Least slack of both inequalities, with their terms g and G, at each step, for {ks}."
     return _against_delta(trials, monitor.UPPER_BOUND, agent.options.delta / 2, what)
 
@@ -85,9 +99,13 @@ def check_epoch_count(trials: list[Trial], states: int) -> Finding:
     agent, result = max(trials, key=lambda trial: trial.agent.epoch)
     C, T = agent.tables.C, result.steps
     limit, epochs = C * states * math.log(T), agent.epoch - (agent.watch.visits[0, -1] == 0)
-    detail = f"{epochs:,} epochs under the {agent.options.epochs} rule, against CS ln T = {limit:,.0f}."
+    detail = (
+        f"{epochs:,} epochs under the {agent.options.epochs} rule, against CS ln T = {limit:,.0f}."
+    )
     if limit >= T:
-        return Finding("vacuous", f"{detail} That exceeds T.", float(limit - epochs), _method(trials))
+        return Finding(
+            "vacuous", f"{detail} That exceeds T.", float(limit - epochs), _method(trials)
+        )
     witness = {**_replay(agent), "steps": T, "epochs": int(epochs), "bound": limit}
     return judge(limit - epochs, _method(trials), detail, witness)
 
@@ -115,9 +133,14 @@ def theorem_bound(premise: Premise, steps: float, delta: float) -> float:
     return first + H**8 / p**4.5 * S**2 * A * iota**2 * math.log(T) ** 4
 
 
-def check_regret_bound(premise: Premise, regrets: dict[int, float], steps: int, delta: float) -> Finding:
+def check_regret_bound(
+    premise: Premise, regrets: dict[int, float], steps: int, delta: float
+) -> Finding:
     """`regrets` maps each seed to its measured regret."""
-    seed, bound = max(regrets, key=regrets.__getitem__), theorem_bound(premise, max(steps, 3), delta)
+    seed, bound = (
+        max(regrets, key=regrets.__getitem__),
+        theorem_bound(premise, max(steps, 3), delta),
+    )
     detail = (
         f"The worst regret is {regrets[seed]:,.1f}; the theorem's expression is {bound:.3g}, "
         "with 1 for its unstated constant."
@@ -133,13 +156,18 @@ def check_regret_bound(premise: Premise, regrets: dict[int, float], steps: int, 
     return Finding("vacuous", detail, bound - regrets[seed], method)
 
 
-def _against_delta(trials: list[Trial], claim: int, delta: float, what: str, **series: Any) -> Finding:
+def _against_delta(
+    trials: list[Trial], claim: int, delta: float, what: str, **series: Any
+) -> Finding:
     agent, record = _worst(trials, claim)
     failed = sum(trial.agent.watch.worst[claim, 0] < -TOLERANCE for trial in trials)
     method = f"{_method(trials)}, δ = {delta:g}"
     if failed:
         chance = bdtrc(failed - 1, len(trials), delta)
-        what += f" It failed on {failed} of {len(trials)} seeds; were the claim true, that has chance {chance:.1g} or less."
+        what += (
+            f" It failed on {failed} of {len(trials)} seeds; were the claim true, that has "
+            f"chance {chance:.1g} or less."
+        )
     if 0 < failed <= delta * len(trials):
         return Finding("holds", what, record["margin"], method, None, series)
     return judge(record["margin"], method, what, record | _replay(agent), **series)

@@ -36,7 +36,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     pass
 
 
@@ -46,7 +48,9 @@ class StationaryPolicy(CompiledAgent):
     choose, learn = staticmethod(choose), staticmethod(learn)
     estimated_gain: float
 
-    def __init__(self, observation_space: Space, action_space: Space, seed: int, probabilities: np.ndarray) -> None:
+    def __init__(
+        self, observation_space: Space, action_space: Space, seed: int, probabilities: np.ndarray
+    ) -> None:
         self.probabilities = probabilities
         super().__init__(observation_space, action_space, seed)
 
@@ -61,7 +65,13 @@ class StationaryPolicy(CompiledAgent):
 
 
 def pac_policy(
-    env: Any, steps: int, *, agent: str = "olq-paper", delta: float = 0.05, seed: int = 0, **options: Any
+    env: Any,
+    steps: int,
+    *,
+    agent: str = "olq-paper",
+    delta: float = 0.05,
+    seed: int = 0,
+    **options: Any,
 ) -> StationaryPolicy:
     """Repeat ⌈3 ln(1/δ)⌉ times: run `agent`, and draw one of its `steps` policies uniformly.
 
@@ -86,7 +96,9 @@ def pac_policy(
     return max(candidates, key=lambda policy: policy.estimated_gain)
 
 
-def check_pac(premise: Premise, gain: float, regret: float, options: dict[str, Any], steps: int) -> Finding:
+def check_pac(
+    premise: Premise, gain: float, regret: float, options: dict[str, Any], steps: int
+) -> Finding:
     """`regret` is the mean of the measured runs, and stands for the claim's Reg(T)."""
     mdp, _, H, _ = premise
     delta = options.get("delta", 0.05)
@@ -95,7 +107,10 @@ def check_pac(premise: Premise, gain: float, regret: float, options: dict[str, A
     gap = gain - policy_gain(mdp, policy.probabilities)
     noise = H**2 * math.sqrt(mdp.states * math.log(max(steps, 3)) * math.log(1 / delta) / steps)
     epsilon = 3 * max(regret, 0) / steps + noise
-    detail = f"The chosen policy's exact gap is {gap:.4g}, against ε = {epsilon:.4g}, with 1 for its unstated constant."
+    detail = (
+        f"The chosen policy's exact gap is {gap:.4g}, against ε = {epsilon:.4g}, with 1 for its "
+        "unstated constant."
+    )
     method = f"{OBSERVED} once, δ = {delta:g}"
     if epsilon >= gain - mdp.R.min():
         return Finding("vacuous", f"{detail} Every policy is that close.", epsilon - gap, method)

@@ -14,7 +14,9 @@ from olq_torch.mdp.solver import Solution
 from olq_torch.tabular.agent import PaperOLQ
 
 
-def check_reduction(mdp: FiniteMDP, solution: Solution, options: dict[str, Any], steps: int) -> Finding:
+def check_reduction(
+    mdp: FiniteMDP, solution: Solution, options: dict[str, Any], steps: int
+) -> Finding:
     H = episode_length(mdp)
     if H is None:
         return not_applicable("The MDP does not consist of episodes of one fixed length.")
@@ -26,6 +28,9 @@ def check_reduction(mdp: FiniteMDP, solution: Solution, options: dict[str, Any],
     earned = result.steps * result.rows[-1]["optimal_gain"] - result.rows[-1]["regret"]  # Σ R(s, a)
     episodic = episodes * float(mdp.start @ best) - earned
     average = result.steps * solution.gain - earned
-    detail = f"Over {episodes:,} episodes of {H} steps, the two regrets are {episodic:,.4f} and {average:,.4f}."
+    detail = (
+        f"Over {episodes:,} episodes of {H} steps, the two regrets are {episodic:,.4f} and "
+        f"{average:,.4f}."
+    )
     witness = {"seed": 0, "steps": result.steps, "episodic": episodic, "average_reward": average}
     return judge(-abs(episodic - average) / result.steps, f"{OBSERVED} on 1 seed", detail, witness)

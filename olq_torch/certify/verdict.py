@@ -23,7 +23,9 @@ class Finding:
     series: dict[str, list[float]] = field(default_factory=dict)  # for plots
 
 
-def judge(margin: float, method: str, detail: str, witness: dict[str, Any], **series: Any) -> Finding:
+def judge(
+    margin: float, method: str, detail: str, witness: dict[str, Any], **series: Any
+) -> Finding:
     if margin < -TOLERANCE:
         return Finding("violated", detail, float(margin), method, witness, series)
     return Finding("holds", detail, max(float(margin), 0.0), method, None, series)

@@ -82,7 +82,9 @@ def resume(
 @app.command()
 def report(
     folders: Annotated[list[Path], Argument(metavar="DIR...")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: the folder, or a new one.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Default: the folder, or a new one.")
+    ] = None,
 ) -> None:
     """Write the report of one experiment, or of several together."""
     folders = list(dict.fromkeys(folders))
@@ -113,7 +115,9 @@ def certify(
     steps: Steps = None,
     seeds: Seeds = None,
     settings: Settings = None,
-    deep_steps: Annotated[int | None, Option(metavar="N", help="Also measure olq-deep's optimism.")] = None,
+    deep_steps: Annotated[
+        int | None, Option(metavar="N", help="Also measure olq-deep's optimism.")
+    ] = None,
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if a claim is violated.")] = False,
     as_json: AsJson = False,
     out: Out = None,
@@ -125,12 +129,16 @@ def certify(
     from olq_torch.experiment.tables import certificate_table
     from olq_torch.tabular.options import PaperOptions
 
-    given = _overrides(settings, steps, seeds) | ({} if horizon is None else {"agent.horizon": horizon})
+    given = _overrides(settings, steps, seeds) | (
+        {} if horizon is None else {"agent.horizon": horizon}
+    )
     lengths = {key: given.pop(key) for key in ("steps", "seeds") if key in given}
     env_options, options = _by_scope(given, "env", "agent")
     PaperOptions.parse(options, "agent")
     out = out or _new_folder(f"certify-{Path(env).stem}")
-    certificate = certify_claims(make_env(env, **env_options), deep_steps=deep_steps, out=out, **lengths, **options)
+    certificate = certify_claims(
+        make_env(env, **env_options), deep_steps=deep_steps, out=out, **lengths, **options
+    )
     if as_json:
         display.show_json(certificate)
     else:
@@ -175,7 +183,9 @@ def _overrides(settings: list[str] | None, steps: str | None, seeds: str | None)
     from olq_torch.core.options import parse_settings
 
     flags = {"steps": steps, "seeds": f"[{seeds.strip('[]')}]" if seeds and "," in seeds else seeds}
-    return parse_settings([*(settings or ()), *(f"{k}={v}" for k, v in flags.items() if v is not None)])
+    return parse_settings(
+        [*(settings or ()), *(f"{k}={v}" for k, v in flags.items() if v is not None)]
+    )
 
 
 def _by_scope(settings: dict[str, Any], *scopes: str) -> list[dict[str, Any]]:
@@ -183,7 +193,9 @@ def _by_scope(settings: dict[str, Any], *scopes: str) -> list[dict[str, Any]]:
     for key, value in settings.items():
         scope, _, option = key.partition(".")
         if scope not in scopes or not option:
-            raise InputError(f"Here --set takes {' or '.join(f'{s}.KEY' for s in scopes)}, not {key}.")
+            raise InputError(
+                f"Here --set takes {' or '.join(f'{s}.KEY' for s in scopes)}, not {key}."
+            )
         options[scope][option] = value
     return list(options.values())
 

@@ -15,14 +15,21 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-_VERDICT_STYLES = {"holds": "green", "violated": "bold red", "vacuous": "yellow", "not-applicable": "dim"}
+_VERDICT_STYLES = {
+    "holds": "green",
+    "violated": "bold red",
+    "vacuous": "yellow",
+    "not-applicable": "dim",
+}
 _BARS = "▁▂▃▄▅▆▇█"
 MOST_FAILURES = 10
 
 
 def console() -> Console:
     # A log file has no width to keep to.
-    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)
+    return Console(
+        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120
+    )
 
 
 @contextmanager
@@ -32,9 +39,13 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
     errors = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     try:
-        with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        with Progress(
+            *columns, console=errors, transient=True, disable=not errors.is_terminal
+        ) as bar:
             task = bar.add_task("Setting up (a first run compiles)", total=None)
-            yield lambda done, total: bar.update(task, description="Learning", completed=done, total=total)
+            yield lambda done, total: bar.update(
+                task, description="Learning", completed=done, total=total
+            )
     except Interrupted as stop:
         print(stop, file=sys.stderr)
         raise typer.Exit(128 + stop.signal_number) from None
@@ -44,10 +55,17 @@ def show_json(content: Any) -> None:
     print(json.dumps(content, allow_nan=False))
 
 
-def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True) -> None:
+def show_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True
+) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_header=any(header), pad_edge=False)
     for column, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if numbers and column else "left", overflow="fold", no_wrap=column == 0)
+        table.add_column(
+            Text(name),
+            justify="right" if numbers and column else "left",
+            overflow="fold",
+            no_wrap=column == 0,
+        )
     for row in rows:
         table.add_row(*(Text(cell, _VERDICT_STYLES.get(cell, "")) for cell in row))
     console().print(Text(title, "bold"), table)
@@ -86,9 +104,15 @@ def _show_curves(groups: list[Any]) -> None:
     for group in groups:
         steps, values = group.curve("gap_regret")
         if len(steps):
-            mean = np.interp(np.linspace(0, steps[-1], 33)[1:], [0, *steps], [0, *values.mean(axis=0)])
+            mean = np.interp(
+                np.linspace(0, steps[-1], 33)[1:], [0, *steps], [0, *values.mean(axis=0)]
+            )
             bars = "".join(_BARS[max(math.ceil(8 * x / (mean.max() or 1)) - 1, 0)] for x in mean)
             speed = np.median(group.finals("steps_per_second"))
             rows.append([group.label, bars, f"{speed:,.0f}"])
     if rows:
-        show_table("Curves, each on its own scale", ["Learner", "Gap regret from step 0 to T", "Steps a second"], rows)
+        show_table(
+            "Curves, each on its own scale",
+            ["Learner", "Gap regret from step 0 to T", "Steps a second"],
+            rows,
+        )

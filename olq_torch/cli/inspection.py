@@ -18,7 +18,9 @@ from olq_torch.mdp.table import write_policy
 SHOWN_STATES = 20
 
 
-def inspect_mdp(name: str, options: dict[str, Any], horizon: int | None, policy_file: Path | None) -> dict[str, Any]:
+def inspect_mdp(
+    name: str, options: dict[str, Any], horizon: int | None, policy_file: Path | None
+) -> dict[str, Any]:
     task = describe_task(make_env(name, **options), "per-step")
     if (mdp := task.model) is None:
         raise InputError(f"There is nothing to inspect. {task.why_no_model}")
@@ -27,7 +29,11 @@ def inspect_mdp(name: str, options: dict[str, Any], horizon: int | None, policy_
     frequent, solution = hitting.find_frequent_state(mdp, horizon), solve(mdp)
     small = mdp.states <= 5 * DIRECT_STATES
     time = hitting.worst_hitting_time(mdp, frequent.state) if frequent and small else math.inf
-    best = solution.policy if mdp.stand_in is None else mdp.stand_in[np.arange(mdp.states), solution.policy]
+    best = (
+        solution.policy
+        if mdp.stand_in is None
+        else mdp.stand_in[np.arange(mdp.states), solution.policy]
+    )
     if policy_file:
         write_policy(policy_file, mdp, np.eye(mdp.actions)[best])
     gaps = solution.gaps[solution.gaps > 1e-9 * np.abs(mdp.R).max()]
@@ -66,10 +72,14 @@ def show(facts: dict[str, Any]) -> None:
         "Longest expected time to s₀": facts["hitting_time"],
     }
     rows = [[k, x if isinstance(x, str) else f"{x:.9g}"] for k, x in lines.items() if x is not None]
-    display.show_table(f"{len(states):,} states, {len(actions):,} actions", ["", ""], rows, numbers=False)
+    display.show_table(
+        f"{len(states):,} states, {len(actions):,} actions", ["", ""], rows, numbers=False
+    )
     shown = zip(states[:SHOWN_STATES], facts["policy"], facts["bias"], strict=False)
     title = "Optimal policy" + f", first {SHOWN_STATES} states" * (len(states) > SHOWN_STATES)
-    display.show_table(title, ["State", "Action", "V*"], ([s, actions[a], f"{v:.6g}"] for s, a, v in shown))
+    display.show_table(
+        title, ["State", "Action", "V*"], ([s, actions[a], f"{v:.6g}"] for s, a, v in shown)
+    )
     if frequent is None:
         within = f"{facts['horizon'] or hitting.LONGEST_HORIZON} steps"
         chance = "any chance" if facts["horizon"] else f"a chance of {hitting.USEFUL_P:g}"

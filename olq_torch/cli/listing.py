@@ -23,11 +23,16 @@ def show_all() -> None:
     }
     for title, entries in sections.items():
         display.show_table(title, ["", ""], entries.items(), numbers=False)
-    print("`olq list NAME` shows the options of an agent or an environment; `olq list config`, the keys.")
+    print(
+        "`olq list NAME` shows the options of an agent or an environment; `olq list "
+        "config`, the keys."
+    )
 
 
 def show_options(name: str) -> None:
-    display.show_table(f"Options of {name}", ["Option", "Default", "Meaning"], option_rows(name), numbers=False)
+    display.show_table(
+        f"Options of {name}", ["Option", "Default", "Meaning"], option_rows(name), numbers=False
+    )
 
 
 def option_rows(name: str) -> list[list[str]]:
@@ -42,7 +47,9 @@ def option_rows(name: str) -> list[list[str]]:
         raise unknown("name", name, [*AGENTS, *BUILT_INS, "config"])
     rows = []
     for key, field in options.model_fields.items():
-        default = None if field.is_required() or field.default_factory else tuned.get(key, field.default)
+        default = (
+            None if field.is_required() or field.default_factory else tuned.get(key, field.default)
+        )
         shown = f"{default:.4g}" if isinstance(default, float) else json.dumps(default)
         rows.append([key, "–" if default is None else shown, _help(options, key)])
     return rows
@@ -51,7 +58,9 @@ def option_rows(name: str) -> list[list[str]]:
 def _help(options: Any, key: str) -> str:
     """A subclass that changes only a default keeps its parent's help."""
     fields = (getattr(cls, "model_fields", {}).get(key) for cls in options.__mro__)
-    return next((" ".join(field.description.split()) for field in fields if field and field.description), "")
+    return next(
+        (" ".join(field.description.split()) for field in fields if field and field.description), ""
+    )
 
 
 def _headline(cls: type) -> str:

@@ -29,7 +29,16 @@ from olq_torch.tabular import formulas
 FORMAT = 1
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
 SURVEY = 512  # replayed observations on which V̄'s range and level are judged
-_SCALARS = ("steps", "epoch", "per_episode", "_epoch_steps", "_shift", "_unit", "_least_unit", "_loss")
+_SCALARS = (
+    "steps",
+    "epoch",
+    "per_episode",
+    "_epoch_steps",
+    "_shift",
+    "_unit",
+    "_least_unit",
+    "_loss",
+)
 
 
 class DeepOLQ:
@@ -253,7 +262,9 @@ class DeepOLQ:
         check_format(state.get("format"), FORMAT, "The saved agent")
         shapes = {name: x.shape for name, x in state.get("network", {}).items()}
         if shapes != {name: x.shape for name, x in self.network.state_dict().items()}:
-            raise InputError("The saved agent has another network. Use the options it was made with.")
+            raise InputError(
+                "The saved agent has another network. Use the options it was made with."
+            )
         self._trainer.load_state_dict(state)
         for name in _SCALARS:
             setattr(self, name, state["scalars"][name.lstrip("_")])

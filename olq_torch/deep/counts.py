@@ -36,7 +36,9 @@ class GridCounter:
         self._encoder, unbounded = encoder, np.isinf(low) | np.isinf(high)
         fractions = np.arange(1, bins)[:, None] / bins
         low, high = np.where(unbounded, 0, (low, high))
-        self._edges = np.where(unbounded, np.arctanh(2 * fractions - 1), low + fractions * (high - low))
+        self._edges = np.where(
+            unbounded, np.arctanh(2 * fractions - 1), low + fractions * (high - low)
+        )
         self._place_values = bins ** np.arange(len(low))
 
     def index(self, observation: Any) -> int:

@@ -26,7 +26,7 @@ class Encoder:
         self.kind = "vector"
         self.stored_dtype: np.dtype[Any] = np.dtype(np.float32)
         self.stored_shape: tuple[int, ...] = (spaces.flatdim(space),)
-        self.input_shape = self.stored_shape
+        self.input_shape: tuple[int, ...] = self.stored_shape
         if isinstance(space, spaces.Discrete):
             self.kind, self.stored_dtype, self.stored_shape = "index", np.dtype(np.int64), ()
             self._indexer = Indexer(space)
@@ -66,7 +66,9 @@ class Encoder:
         if self.kind == "index":
             return stored
         batch = stored / self._divisor
-        return batch.transpose(0, 3, 1, 2) if self.kind == "image" and self._channels_last else batch
+        return (
+            batch.transpose(0, 3, 1, 2) if self.kind == "image" and self._channels_last else batch
+        )
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The range of each entry of `scaled`; infinite where the space gives none."""

@@ -24,7 +24,13 @@ def head_values(layers: Arrays, inputs: np.ndarray) -> np.ndarray:
 
 @jit
 def gradients(
-    layers: Arrays, frozen: Arrays, ceiling: float, level: float, batch: Any, backward: bool, out: Arrays
+    layers: Arrays,
+    frozen: Arrays,
+    ceiling: float,
+    level: float,
+    batch: Any,
+    backward: bool,
+    out: Arrays,
 ) -> float:
     """Sweep the heads, then write the loss's gradient to `out`. Returns the loss."""
     A, B = batch.taken.shape
@@ -63,7 +69,9 @@ def gradients(
 
 
 @jit
-def adam_step(layers: Arrays, slopes: Arrays, means: Arrays, squares: Arrays, steps: Arrays, rate: float) -> None:
+def adam_step(
+    layers: Arrays, slopes: Arrays, means: Arrays, squares: Arrays, steps: Arrays, rate: float
+) -> None:
     """`torch.optim.Adam` with its default settings, on its own state."""
     for k in range(len(layers)):
         x, g, mean, square = layers[k], slopes[k], means[k], squares[k]
@@ -92,7 +100,11 @@ def _activations(layers: Arrays, inputs: np.ndarray) -> list[np.ndarray]:
 
 @jit
 def _backpropagate(
-    layers: Arrays, inputs: np.ndarray, activations: list[np.ndarray], slope: np.ndarray, out: Arrays
+    layers: Arrays,
+    inputs: np.ndarray,
+    activations: list[np.ndarray],
+    slope: np.ndarray,
+    out: Arrays,
 ) -> None:
     k = 0  # the heads come first in `layers`, and last in the network
     for depth in range(len(activations) - 1, -1, -1):

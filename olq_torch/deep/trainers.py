@@ -63,7 +63,9 @@ class CompiledTrainer(TorchTrainer):
     def train(self, batch: Batch) -> float:
         v = self._views
         ceiling, level = (float(x[0]) for x in v["bounds"])
-        loss = kernel.gradients(v["layers"], v["frozen"], ceiling, level, batch, self._backward, v["slopes"])
+        loss = kernel.gradients(
+            v["layers"], v["frozen"], ceiling, level, batch, self._backward, v["slopes"]
+        )
         rate = self.optimizer.param_groups[0]["lr"]
         kernel.adam_step(v["layers"], v["slopes"], v["exp_avg"], v["exp_avg_sq"], v["step"], rate)
         return loss
@@ -85,12 +87,14 @@ class CompiledTrainer(TorchTrainer):
         for p in parameters:  # Adam would make these in its first step
             zeros = {"exp_avg": torch.zeros_like(p), "exp_avg_sq": torch.zeros_like(p)}
             adam[p] = adam.get(p) or {"step": torch.tensor(0.0), **zeros}
-        tensors = {
+        tensors: dict[str, list[Any]] = {
             "layers": parameters,
             "frozen": list(self.v_target.parameters()),
             "bounds": [self.v_target.ceiling, self.v_target.level],
             "slopes": [torch.zeros_like(p) for p in parameters],
-            **{key: [adam[p][key] for p in parameters] for key in ("step", "exp_avg", "exp_avg_sq")},
+            **{
+                key: [adam[p][key] for p in parameters] for key in ("step", "exp_avg", "exp_avg_sq")
+            },
         }
         return {k: tuple(t.detach().numpy().reshape(-1) for t in ts) for k, ts in tensors.items()}
 

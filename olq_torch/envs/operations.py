@@ -85,7 +85,9 @@ class Attempts(Recipe):
         success[-1] = 0
         s, a, passed = np.ogrid[: self.size + 1, : self.actions, :2]
         chance = np.stack([1 - success, success], axis=-1)
-        return FiniteMDP.from_outcomes(*success.shape, s, a, passed * (s + 1), chance, s == self.size)
+        return FiniteMDP.from_outcomes(
+            self.size + 1, self.actions, s, a, passed * (s + 1), chance, s == self.size
+        )
 
 
 class AccessControl(Recipe):

@@ -115,7 +115,7 @@ class Episodic(Recipe):
 
 
 class DeepSea(Recipe):
-    """DeepSea, as bsuite defines it: only going right at every one of N steps finds the treasure."""
+    """DeepSea, as bsuite defines it: only going right at each of N steps finds the treasure."""
 
     objective: ClassVar[str] = "per-episode"
 

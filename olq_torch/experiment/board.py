@@ -57,7 +57,10 @@ class Board:
     def add(self, rows: Iterable[Mapping[str, float]], offset: int = 0) -> None:
         for row in rows:
             values = [
-                {"tag": TAGS.get(name, name if "/" in name else f"signals/{name}"), "simple_value": x}
+                {
+                    "tag": TAGS.get(name, name if "/" in name else f"signals/{name}"),
+                    "simple_value": x,
+                }
                 for name, x in row.items()
                 if name not in _BOOKKEEPING
             ]

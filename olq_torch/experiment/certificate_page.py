@@ -21,14 +21,17 @@ def certificate_section(folder: Path, figure_stem: Path) -> Iterator[str]:
         yield page.image(figures.save(figure, figure_stem), "Contraction, and the optimism margin")
     for name, claim in certificate["claims"].items():
         if claim["witness"]:
-            yield page.folded(f"Witness for {name}", page.element("pre", json.dumps(claim["witness"])))
+            yield page.folded(
+                f"Witness for {name}", page.element("pre", json.dumps(claim["witness"]))
+            )
 
 
 def _figure(certificate: dict[str, Any]) -> Any:
     claims = certificate["claims"]
     contractions = {k: claims[k]["series"] for k in ("contraction", "contraction-repaired")}
     margins = {"optimism of olq-paper": claims["optimism"]["series"]}
-    margins |= {"optimism of olq-deep": m["series"] for m in certificate["measurements"].values()}
+    if measured := certificate["measurements"].get("deep-optimism"):
+        margins["optimism of olq-deep"] = measured["series"]
     panels = [(title, series) for title, series in (contractions | margins).items() if series]
     if not panels:
         return None
@@ -36,7 +39,9 @@ def _figure(certificate: dict[str, Any]) -> Any:
     for axes, (title, series) in zip(all_axes, panels, strict=True):
         axes.set_title(title, loc="left", fontweight="bold")
         if title in contractions:
-            axes.plot(series["found"], marker=".", label="worst vector found", **figures.line_style(0))
+            axes.plot(
+                series["found"], marker=".", label="worst vector found", **figures.line_style(0)
+            )
             axes.plot(series["promised"], label="claimed bound", **figures.line_style(1))
             figures.label_axes(axes, "Applications of the operator", "Span of v − V*, relative")
             axes.legend(frameon=False)

@@ -47,7 +47,7 @@ class AgentSpec(Options):
     model_config = ConfigDict(extra="allow")
     name: str
     label: Annotated[str, Field(min_length=1, max_length=200)] | None = None
-    grid: Grid = Field({})
+    grid: Grid = Field(default={})
 
 
 class Config(RunOptions):
@@ -63,7 +63,7 @@ class Config(RunOptions):
     """`name`, and that environment's options."""
     agents: list[AgentSpec] = Field(default_factory=lambda: [AgentSpec(name="olq")], min_length=1)
     """For each: `name`, its options, and optionally a `label` and a `grid` of options."""
-    grid: Grid = Field({})
+    grid: Grid = Field(default={})
     """Lists of values for `env.KEY` or `agent.KEY`. Every combination is run."""
 
     @field_validator("seeds", mode="before")
@@ -153,7 +153,9 @@ def build_config(
         raise unknown("config key", key, Config.model_fields)
     for spec, owner in [(config["env"], "[env]"), *((s, "[[agents]]") for s in config["agents"])]:
         if "name" not in spec:
-            raise InputError(f"{owner} needs a name. Give it in the config, or use --env and --agent.")
+            raise InputError(
+                f"{owner} needs a name. Give it in the config, or use --env and --agent."
+            )
     return Config.parse(config, "config")
 
 

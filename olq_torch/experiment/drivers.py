@@ -40,7 +40,10 @@ class Driver:
     def measure(self) -> dict[str, float]:
         measures = {"total_reward": self.totals[REWARD]}
         if self.totals[EPISODES]:
-            measures |= {"episodes": self.totals[EPISODES], "total_return": self.totals[CLOSED_RETURNS]}
+            measures |= {
+                "episodes": self.totals[EPISODES],
+                "total_return": self.totals[CLOSED_RETURNS],
+            }
         if self.task.model and (optimum := self.task.optimum):
             regret = (self.visits * (optimum.gain - self.task.model.R)).sum()
             if self.task.per_episode:  # an unfinished episode is credited with the best from there
@@ -99,7 +102,10 @@ class PythonDriver(Driver):
         self._returns = np.zeros(len(source.observations))
         self._reward_extremes = np.array([np.inf, -np.inf])
         if task.model:
-            self._states, self._actions = Indexer(source.observation_space), Indexer(source.action_space)
+            self._states, self._actions = (
+                Indexer(source.observation_space),
+                Indexer(source.action_space),
+            )
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):

@@ -15,7 +15,9 @@ from olq_torch.mdp.episodic import policy_return
 class Evaluator:
     """It has its own environment and seeds, so evaluating never changes what is learned."""
 
-    def __init__(self, task: Task, options: RunOptions, make_env: Callable[[], Any], seed: int) -> None:
+    def __init__(
+        self, task: Task, options: RunOptions, make_env: Callable[[], Any], seed: int
+    ) -> None:
         self._task, self._options, self._make_env = task, options, make_env
         self._seed = derive_seed(seed, Purpose.EVALUATION)
         self._cap = task.time_limit or options.eval_steps
@@ -43,7 +45,9 @@ class Evaluator:
                     "in episodes that had not ended."
                 )
         if self._options.eval_every and not task.per_episode:
-            scores["eval_gain"] = policy_gain(model, agent.policy()) if model else self._play_on(agent, step)
+            scores["eval_gain"] = (
+                policy_gain(model, agent.policy()) if model else self._play_on(agent, step)
+            )
         return scores
 
     @cached_property
@@ -60,7 +64,9 @@ class Evaluator:
     def _play_on(self, agent: Any, step: int) -> float:
         total, played, steps = 0.0, 0, self._options.eval_steps
         while played < steps:
-            reward, length, _ = self._play(agent, lane_seed(self._seed, played, step), steps - played)
+            reward, length, _ = self._play(
+                agent, lane_seed(self._seed, played, step), steps - played
+            )
             total, played = total + reward, played + length
         return total / steps
 
@@ -68,7 +74,9 @@ class Evaluator:
         """One episode's reward and length, and whether it ended within `cap` steps."""
         observation, total = self._env.reset(seed=seed)[0], 0.0
         for length in range(1, cap + 1):
-            observation, reward, terminated, truncated, _ = self._env.step(agent.act(observation, greedy=True))
+            observation, reward, terminated, truncated, _ = self._env.step(
+                agent.act(observation, greedy=True)
+            )
             total += float(reward)
             if terminated or truncated:
                 return total, length, True

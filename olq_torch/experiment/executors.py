@@ -80,7 +80,9 @@ class ClusterExecutor:
 
     def submit(self, job: Job, compiled: bool) -> Any:
         # Wrapped, because Dask looks inside tuples for more tasks.
-        return self._client.submit(functools.partial(_work_alone, job), key=f"olq-{job.beacon.path.name}-{job.number}")
+        return self._client.submit(
+            functools.partial(_work_alone, job), key=f"olq-{job.beacon.path.name}-{job.number}"
+        )
 
     def close(self) -> None:
         self._client.close()

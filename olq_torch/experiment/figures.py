@@ -74,9 +74,11 @@ def curves_figure(groups: list[Group]) -> Figure:
     """The learners on one environment: the mean over seeds, with its 95% band."""
     have = {name for group in groups for row in group.rows[0] for name in row}
     panels = [("gap_regret", False), ("gap_regret", True)] if "gap_regret" in have else []
-    others = [m for m in ("episode_return", "eval_return", "eval_gain") if m in have]
+    others: list[str] = [m for m in ("episode_return", "eval_return", "eval_gain") if m in have]
     others = [m for m in others if any(len(group.curve(m)[0]) > 1 for group in groups)]
-    panels += [(m, False) for m in others or ([] if panels else ["average_reward"])][: 3 - len(panels)]
+    panels += [(m, False) for m in others or ([] if panels else ["average_reward"])][
+        : 3 - len(panels)
+    ]
     columns = min(len(groups), len(panels))
     figure, all_axes = new_figure(len(panels), -(-len(groups) // columns))
     for axes, (measure, log) in zip(all_axes, panels, strict=True):
@@ -126,7 +128,9 @@ def _plot_mean(axes: Any, steps: np.ndarray, values: np.ndarray, log: bool, styl
         steps, values = steps[positive], values[:, positive]
     axes.plot(steps, values.mean(axis=0), linewidth=1.8, marker="o" * (len(steps) == 1), **style)
     if len(values) > 1 and len(steps):
-        axes.fill_between(steps, *bootstrap_interval(values), color=style["color"], alpha=0.18, lw=0)
+        axes.fill_between(
+            steps, *bootstrap_interval(values), color=style["color"], alpha=0.18, lw=0
+        )
 
 
 def _with_slope(label: str, variable: str, slope: float | None) -> str:

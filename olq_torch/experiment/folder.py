@@ -51,12 +51,19 @@ class Folder:
         for number, name in enumerate(names):
             self.inputs[name] = f"inputs/{number}-{Path(name).name}"
             (self.path / "inputs").mkdir(exist_ok=True)
-            with open(name, "rb") as original, replacing(self.path / self.inputs[name], "wb") as copy:
+            with (
+                open(name, "rb") as original,
+                replacing(self.path / self.inputs[name], "wb") as copy,
+            ):
                 shutil.copyfileobj(original, copy)
         self.save_config()
 
     def save_config(self) -> None:
-        content = {"config": self.config.model_dump(), "inputs": self.inputs, "versions": self.versions}
+        content = {
+            "config": self.config.model_dump(),
+            "inputs": self.inputs,
+            "versions": self.versions,
+        }
         write_json(self.path / "config.json", {"format": FORMAT, **content})
 
     def env_spec(self, cell: Cell) -> dict[str, Any]:

@@ -34,11 +34,15 @@ def image(png: bytes, description: str) -> str:
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True) -> str:
+def table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True
+) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
 
-    body = "\n".join([element("caption", title), line("th", header), *(line("td", r) for r in rows)])
+    body = "\n".join(
+        [element("caption", title), line("th", header), *(line("td", r) for r in rows)]
+    )
     return f'<table class="{"numbers" if numbers else "words"}">{body}</table>'
 
 
@@ -48,7 +52,7 @@ def folded(title: str, content: str) -> str:
 
 
 def write_page(path: Path, title: str, pieces: Iterable[str]) -> None:
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     top = f"{head}{element('title', title)}<style>{_CSS}</style>{element('h1', title)}"
     with replacing(path) as stream:
         stream.write("\n".join(['<!doctype html><html lang="en">', top, *pieces, "</html>\n"]))

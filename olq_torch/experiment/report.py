@@ -48,7 +48,11 @@ def write_report(folders: Sequence[Path], out: Path) -> Digest:
     for folder in experiments:
         if (config := folder / "config.json").exists():
             text = json.dumps(json.loads(config.read_bytes()), indent=2, ensure_ascii=False)
-            pieces.append(page.folded(f"Config and versions of {folder.resolve().name}", page.element("pre", text)))
+            pieces.append(
+                page.folded(
+                    f"Config and versions of {folder.resolve().name}", page.element("pre", text)
+                )
+            )
     page.write_page(out / "report.html", ", ".join(f.resolve().name for f in folders), pieces)
     return Digest(text_tables(rows, brief=True), notes, failures, groups)
 
@@ -71,7 +75,9 @@ def _results(groups: list[Group], rows: list[dict[str, Any]], folder: Path) -> I
         yield page.element("h2", f"Regret against {key}")
         yield page.image(png, f"Final regret against {key}")
     for env, name in folder_names(list(dict.fromkeys(group.env for group in groups))).items():
-        png = figures.save(figures.curves_figure([g for g in groups if g.env == env]), folder / name)
+        png = figures.save(
+            figures.curves_figure([g for g in groups if g.env == env]), folder / name
+        )
         own = [row for row in rows if row["env"] == env]
         main = text_tables(own, brief=True)
         yield page.element("h2", env)

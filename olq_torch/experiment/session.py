@@ -47,7 +47,9 @@ class Result:
         return {name: np.array([row.get(name, np.nan) for row in self.rows]) for name in names}
 
     def summary(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "rows" and value is not None}
+        return {
+            key: value for key, value in vars(self).items() if key != "rows" and value is not None
+        }
 
 
 def next_log_step(step: int) -> int:
@@ -133,7 +135,9 @@ class Session:
         if isinstance(env, gymnasium.vector.VectorEnv):
             return PythonDriver(agent, task, VectorSource(env, seed))
         ours = env.unwrapped if isinstance(env.unwrapped, FiniteMDPEnv) and task.model else None
-        start = ours.state if carry_on and ours and ours.state >= 0 and not task.time_limit else None
+        start = (
+            ours.state if carry_on and ours and ours.state >= 0 and not task.time_limit else None
+        )
         offers_loop = hasattr(agent, "advance") and getattr(agent, "compiled", True)
         if not (task.model and offers_loop and len(envs) == 1):
             return PythonDriver(agent, task, EnvSource(envs, task, seed, start))

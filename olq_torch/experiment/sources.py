@@ -43,7 +43,9 @@ class EnvSource:
             seen, truncated = _kept(seen), truncated and self._heeds_time_limit
             restart = _kept(env.reset()[0]) if terminated or truncated else None
             flags = bool(terminated), bool(truncated)
-            transitions.append(Transition(lane, self.observations[lane], action, reward, seen, *flags, restart))
+            transitions.append(
+                Transition(lane, self.observations[lane], action, reward, seen, *flags, restart)
+            )
             self.observations[lane] = seen if restart is None else restart
         return transitions
 
@@ -70,14 +72,17 @@ class VectorSource:
 
     def __init__(self, env: VectorEnv[Any, Any, Any], seed: int) -> None:
         self._env = env
-        self.observation_space, self.action_space = env.single_observation_space, env.single_action_space
+        self.observation_space, self.action_space = (
+            env.single_observation_space,
+            env.single_action_space,
+        )
         self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
         self._ended: dict[int, Transition] = {}  # waiting for the step that restarts them
         self.observations = self._split(env.reset(seed=lane_seed(seed, 0))[0])
 
     def step(self, actions: Sequence[Any]) -> list[Transition]:
-        space = self.action_space
-        batch = concatenate(space, actions, create_empty_array(space, len(actions)))
+        empty: Any = create_empty_array(self.action_space, len(actions))
+        batch = concatenate(self.action_space, actions, empty)
         stacked, rewards, terminated, truncated, info = self._env.step(batch)
         before, ended = self.observations, np.logical_or(terminated, truncated)
         self.observations = seen = self._split(stacked)
@@ -86,7 +91,9 @@ class VectorSource:
         transitions = []
         for lane, now in enumerate(self.observations):
             flags = bool(terminated[lane]), bool(truncated[lane])
-            step = Transition(lane, before[lane], actions[lane], rewards[lane], seen[lane], *flags, None)
+            step = Transition(
+                lane, before[lane], actions[lane], rewards[lane], seen[lane], *flags, None
+            )
             if lane in self._ended:  # this step only restarted the lane: it is no transition
                 transitions.append(self._ended.pop(lane)._replace(restart=now))
             elif not ended[lane]:
@@ -94,7 +101,9 @@ class VectorSource:
             elif self._mode is AutoresetMode.NEXT_STEP:
                 self._ended[lane] = step
             else:
-                last = info["final_obs"][lane] if self._mode is AutoresetMode.SAME_STEP else seen[lane]
+                last = (
+                    info["final_obs"][lane] if self._mode is AutoresetMode.SAME_STEP else seen[lane]
+                )
                 transitions.append(step._replace(next_observation=last, restart=now))
         return transitions
 

@@ -47,7 +47,14 @@ def comparison(groups: list[Group]) -> list[dict[str, object]]:
                 interval = bootstrap_interval(values).tolist() if len(values) > 1 else [None, None]
                 worst = values.max() if measure.endswith("regret") else values.min()
                 cells = (
-                    *(group.env, group.label, measure, len(values), float(values.mean()), *interval),
+                    *(
+                        group.env,
+                        group.label,
+                        measure,
+                        len(values),
+                        float(values.mean()),
+                        *interval,
+                    ),
                     *(float(np.median(values)), float(worst), growth_exponent(group, measure)),
                 )
                 rows.append(dict(zip(COLUMNS, cells, strict=True)))

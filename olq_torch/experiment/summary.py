@@ -36,7 +36,9 @@ class Group(NamedTuple):
         return np.array(steps), np.array([[log[step] for step in steps] for log in logs])
 
 
-def collect(folder: Folder, cells: list[Cell], errors: dict[tuple[str, int], str]) -> dict[str, Any]:
+def collect(
+    folder: Folder, cells: list[Cell], errors: dict[tuple[str, int], str]
+) -> dict[str, Any]:
     """Gather the runs' own files into the experiment's, and log the mean of each learner."""
     summary: dict[str, Any] = {"format": FORMAT, "runs": [], "failures": []}
     curves = []
@@ -68,7 +70,7 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
     if (path / "config.json").exists() and not (path / "summary.json").exists():
         raise InputError(f"The experiment in {path} has not finished. Use `olq resume {path}`.")
     summary = read_stored(path / "summary.json", FORMAT)
-    curves, groups = defaultdict(list), {}
+    curves, groups = defaultdict(list), dict[tuple[str, str], Group]()
     try:
         with (path / "curves.csv").open(encoding="utf-8-sig", newline="") as stream:
             for row in csv.DictReader(stream):
@@ -80,7 +82,9 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
             group.runs.append(run)
             group.rows.append(curves[inert(env), inert(label), str(run["seed"])])
     except (KeyError, ValueError, TypeError, csv.Error) as error:
-        raise InputError(f"The results in {path} are damaged ({error!r}). `olq resume` rebuilds them.") from None
+        raise InputError(
+            f"The results in {path} are damaged ({error!r}). `olq resume` rebuilds them."
+        ) from None
     return list(groups.values()), summary.get("failures", [])
 
 

@@ -138,7 +138,11 @@ def _finish(
     progress: Progress | None,
 ) -> dict[str, Any]:
     steps = folder.config.steps
-    runs = [(c, seed, fast) for c, fast in zip(cells, compiled, strict=True) for seed in folder.config.seeds]
+    runs = [
+        (c, seed, fast)
+        for c, fast in zip(cells, compiled, strict=True)
+        for seed in folder.config.seeds
+    ]
     waiting = deque(
         (Job(number, folder, cell, seed, beacon), fast)
         for number, (cell, seed, fast) in enumerate(runs)

@@ -38,13 +38,23 @@ def text_tables(comparison: list[dict[str, Any]], brief: bool = False) -> list[T
 def certificate_table(certificate: dict[str, Any]) -> TextTable:
     title = "{states:,} states, {actions} actions, H = {horizon}, p = {p:.4g}, T = {steps:,}"
     rows = [
-        [name, claim["verdict"], show_number(claim["margin"]), claim["method"] or "–", claim["detail"]]
+        [
+            name,
+            claim["verdict"],
+            show_number(claim["margin"]),
+            claim["method"] or "–",
+            claim["detail"],
+        ]
         for name, claim in certificate["claims"].items()
     ]
     for name, measured in certificate["measurements"].items():
         detail = f"The deep agent's least margin; at the end it was {measured['final']:.4g}."
-        rows.append([name, "no claim", show_number(measured["least"]), "measured on 1 seed", detail])
-    return TextTable(title.format(**certificate), ["Claim", "Verdict", "Margin", "How", "Detail"], rows)
+        rows.append(
+            [name, "no claim", show_number(measured["least"]), "measured on 1 seed", detail]
+        )
+    return TextTable(
+        title.format(**certificate), ["Claim", "Verdict", "Margin", "How", "Detail"], rows
+    )
 
 
 def write_tables(folder: Path, comparison: list[dict[str, Any]]) -> None:

@@ -43,7 +43,9 @@ def make_session(folder: Folder, cell: Cell, seed: int) -> Session:
         return FiniteMDPEnv(first.model, first.objective) if is_ours else _make(spec)
 
     options = dict(cell.agent)
-    agent = make_agent(options.pop("name"), first.observation_space, first.action_space, seed, **options)
+    agent = make_agent(
+        options.pop("name"), first.observation_space, first.action_space, seed, **options
+    )
     return Session(agent, [new_env() for _ in range(config.envs)], task, config, seed, new_env)
 
 
@@ -88,8 +90,15 @@ def _complete(job: Job, session: Session) -> None:
         session.load_state_dict(saved)
     del saved
     if checkpoints.damaged:
-        session.driver.notes.append("A checkpoint was damaged, so the run went on from an earlier point.")
-    identity = {"label": cell.label, "env": cell.env_label, "agent": cell.agent["name"], "seed": seed}
+        session.driver.notes.append(
+            "A checkpoint was damaged, so the run went on from an earlier point."
+        )
+    identity = {
+        "label": cell.label,
+        "env": cell.env_label,
+        "agent": cell.agent["name"],
+        "seed": seed,
+    }
 
     # The events are written afresh from the checkpoint's rows, so each step is there once.
     with Board(path, replace=True) as board:

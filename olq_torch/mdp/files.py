@@ -74,7 +74,9 @@ def _size_in_memory(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
     with archive.open(member) as stream:
         npy = np.lib.format
         is_old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(stream)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(
+            stream
+        )
     return max(member.file_size, math.prod(shape) * max(dtype.itemsize, 8))
 
 
@@ -114,7 +116,9 @@ def _from_columns(fields: dict[str, Any], details: dict[str, Any]) -> FiniteMDP:
         raise InputError(f"{', '.join(_COLUMNS)} must be lists of one length.")
     indices = np.stack(columns[:3])
     if not ((indices >= 0) & (indices < limits.MODEL_ENTRIES)).all() or (indices % 1).any():
-        raise InputError(f"States and actions must be whole numbers below {limits.MODEL_ENTRIES:,}.")
+        raise InputError(
+            f"States and actions must be whole numbers below {limits.MODEL_ENTRIES:,}."
+        )
     s, a, s2 = indices.astype(np.int64)
     states, actions = int(max(s.max(), s2.max())) + 1, int(a.max()) + 1
     return FiniteMDP.from_outcomes(states, actions, s, a, s2, *columns[3:], **details)

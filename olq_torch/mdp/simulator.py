@@ -1,7 +1,7 @@
 """Sampling a finite MDP in constant time a step, from alias tables."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def simulator_for(mdp: FiniteMDP) -> Simulator:
 
 
 @hot
-def sample_step(sim: Simulator, s: int, a: int, rng: Table) -> tuple[int, float, bool]:
+def sample_step(sim: Simulator, s: Any, a: Any, rng: Table) -> tuple[Any, float, bool]:
     """The next state, the reward, and whether the episode ends."""
     outcome = _sample_outcome(sim, s * sim.actions + a, rng)
     reward = sim.reward[outcome]

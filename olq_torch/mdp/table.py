@@ -40,7 +40,9 @@ def parse_table(text: str) -> FiniteMDP:
             )
         indices = states[state.casefold()], actions[action.casefold()], states[target.casefold()]
         outcomes.append((*indices, _number(chance, mark, line), _number(reward, mark, line)))
-    return _with_stand_ins([np.array(c) for c in zip(*outcomes, strict=True)], state_names, action_names)
+    return _with_stand_ins(
+        [np.array(c) for c in zip(*outcomes, strict=True)], state_names, action_names
+    )
 
 
 def write_policy(path: Path, mdp: FiniteMDP, policy: np.ndarray) -> None:
@@ -110,7 +112,11 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     shown: dict[str, int] = {}
     for line, cell, is_probability in numbers:
         marks = re.findall("[.,]", cell)
-        if marks and marks.count(marks[-1]) == 1 and (is_probability or not _GROUPED.fullmatch(cell)):
+        if (
+            marks
+            and marks.count(marks[-1]) == 1
+            and (is_probability or not _GROUPED.fullmatch(cell))
+        ):
             shown.setdefault(marks[-1], line)
     if len(shown) == 2:
         raise InputError(f"Line {shown['.']} has a decimal point, and line {shown[',']} a comma.")
@@ -162,5 +168,10 @@ def _with_stand_ins(columns: list[np.ndarray], states: list[str], actions: list[
     whole = [np.concatenate(parts) for parts in zip(columns, copies, strict=True)]
     stand_in = np.where(offered, np.arange(len(actions)), first[:, None])
     return FiniteMDP.from_outcomes(
-        len(states), len(actions), *whole, state_names=states, action_names=actions, stand_in=stand_in
+        len(states),
+        len(actions),
+        *whole,
+        state_names=states,
+        action_names=actions,
+        stand_in=stand_in,
     )

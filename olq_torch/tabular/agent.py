@@ -48,12 +48,20 @@ class TabularOLQ(CompiledAgent):
 
     @property
     def notes(self) -> list[str]:
-        return ["This is our practical setting, not the paper's algorithm. No regret bound is proved for it."]
+        return [
+            "This is our practical setting, not the paper's algorithm. No regret bound "
+            "is proved for it."
+        ]
 
     def constants(self) -> dict[str, Any]:
         self.require("horizon", "C", "K", "bonus")
         o = self.options
-        return {"C": o.C, "K": o.K, "bonus": o.bonus, "span": math.inf if o.span is None else o.span}
+        return {
+            "C": o.C,
+            "K": o.K,
+            "bonus": o.bonus,
+            "span": math.inf if o.span is None else o.span,
+        }
 
     def make_tables(self) -> Tables:
         constants, o, S, A = self.constants(), self.options, self.states, self.actions
@@ -61,8 +69,13 @@ class TabularOLQ(CompiledAgent):
         tables = Tables(
             q=self.table(S, A, H),
             v=self.table(S, H + 1),
-            **{name: self.table(S, A) for name in ("counts", "visits", "variance")},
-            **{name: self.table(S) for name in ("v_bar", "state_counts", "earlier_counts", "state_visits")},
+            counts=self.table(S, A),
+            visits=self.table(S, A),
+            variance=self.table(S, A),
+            v_bar=self.table(S),
+            state_counts=self.table(S),
+            earlier_counts=self.table(S),
+            state_visits=self.table(S),
             log_term=self.table(S, A, fill=1.0),
             radius=self.table(S, A, fill=math.inf if o.confidence else 0.0),
             v_span=self.table(1),
@@ -117,7 +130,8 @@ class TabularOLQ(CompiledAgent):
             "v_span": m.v_span[0] * unit,
             "bonus": (added * m.visits[tried]).sum() / max(self.steps, 1) * unit,
             "coverage": tried.sum() / tried.size,
-            "head_disagreement": (choices != choices[:, :1]).any(axis=1).sum() / max(len(choices), 1),
+            "head_disagreement": (choices != choices[:, :1]).any(axis=1).sum()
+            / max(len(choices), 1),
         }
 
     def _choose(self, s: int) -> int:
@@ -131,7 +145,7 @@ class TabularOLQ(CompiledAgent):
 
 
 class PaperOLQ(TabularOLQ):
-    """Algorithm 1 with the paper's constants and two repairs. It is for proofs, not for learning."""
+    """Algorithm 1 with the paper's constants and two repairs. Made for proofs, not to learn."""
 
     Options = PaperOptions
     assumed_range = (0.0, 1.0)
@@ -140,11 +154,15 @@ class PaperOLQ(TabularOLQ):
     def notes(self) -> list[str]:
         m = self.tables
         if self.options.bonus is not None:
-            return ["Algorithm 1 with constants of your own, which the paper's proofs do not cover."]
+            return [
+                "Algorithm 1 with constants of your own, which the paper's proofs do not cover."
+            ]
         return [
-            f"Expect play close to uniform. The paper's constants (K = {m.K:,}, C = {m.C:,.0f}) give "
+            f"Expect play close to uniform. The paper's constants (K = {m.K:,}, C = "
+            f"{m.C:,.0f}) give "
             f"a bonus of {m.bonus:,.0f}/√(n+1) on rewards in [0, 1], and each epoch resets n, so "
-            "the agent takes whichever action it has tried least. They serve the proof; use olq to learn."
+            "the agent takes whichever action it has tried least. They serve the proof; "
+            "use olq to learn."
         ]
 
     def facts(self, task: Task, steps: int) -> dict[str, Any]:
@@ -167,5 +185,9 @@ class PaperOLQ(TabularOLQ):
         C = o.C or 2.0 * K * (H + 2)
         bonus = o.bonus
         if bonus is None:
-            bonus = 24 * span * math.sqrt(C * math.log(8 * self.states * self.actions * T * H / o.delta))
+            bonus = (
+                24
+                * span
+                * math.sqrt(C * math.log(8 * self.states * self.actions * T * H / o.delta))
+            )
         return {"C": C, "K": K, "bonus": bonus, "span": span}

@@ -32,7 +32,6 @@ def has_grown(count: Any, before: Any, C: float) -> Any:
     return C * count >= (C + 1) * before
 
 
-
 # The rest belongs to our practical setting, not to the paper.
 
 

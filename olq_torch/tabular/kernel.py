@@ -1,6 +1,7 @@
 """`reference.py`, compiled, on the memory of the same tensors. Tests hold the two together."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,9 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table) -> None:
+def learn(
+    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+) -> None:
     H, carry = m.q.shape[2], 0.0 if terminated else m.discount
     n, visits, state_visits = m.counts[s, a] + 1, m.visits[s, a] + 1, m.state_visits[s] + 1
     m.counts[s, a], m.visits[s, a], m.state_visits[s] = n, visits, state_visits
@@ -41,14 +44,18 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, trunca
 
     if m.average != LAST:
         weight = 1 / m.state_counts[s]
-        m.v_bar[s] += (weight if m.average == MEAN else 1 - weight) * (_head_mean(m, s) - m.v_bar[s])
+        m.v_bar[s] += (weight if m.average == MEAN else 1 - weight) * (
+            _head_mean(m, s) - m.v_bar[s]
+        )
     m.epoch_steps[0] += 1
     if _epoch_is_over(m, s):
         _end_epoch(m)
 
 
 @hot
-def _update_heads(m: Tables, s: int, a: int, s2: int, reward: float, carry: float, alpha: float, shared: float) -> None:
+def _update_heads(
+    m: Tables, s: int, a: int, s2: int, reward: float, carry: float, alpha: float, shared: float
+) -> None:
     left = m.q.shape[2]
     while left >= WIDTH and _update_eight(m, s, a, s2, left - WIDTH, reward, carry, alpha, shared):
         left -= WIDTH
@@ -64,7 +71,17 @@ def _update_heads(m: Tables, s: int, a: int, s2: int, reward: float, carry: floa
 
 
 @hot
-def _update_eight(m: Tables, s: int, a: int, s2: int, first: int, reward: float, carry: float, alpha: float, shared: float) -> bool:
+def _update_eight(
+    m: Tables,
+    s: int,
+    a: int,
+    s2: int,
+    first: int,
+    reward: float,
+    carry: float,
+    alpha: float,
+    shared: float,
+) -> bool:
     """Eight heads at once. Returns False, having changed nothing, if they must go one by one."""
     A, played = m.q.shape[1], load(m.q, (s, a, first))
     surplus = repeat(reward) - played
@@ -94,7 +111,7 @@ def _update_eight(m: Tables, s: int, a: int, s2: int, first: int, reward: float,
 
 
 @hot
-def _break_tie(m: Tables, s: int, h: int, top: float, rng: Table) -> int:
+def _break_tie(m: Tables, s: int, h: Any, top: float, rng: Table) -> int:
     ties = 0
     for a in range(m.q.shape[1]):
         ties += m.q[s, a, h] + m.radius[s, a] == top
@@ -178,4 +195,6 @@ def _warm_reset(m: Tables) -> None:
         m.v[s, H] += change
     for s in range(S):
         for a in range(A):
-            m.counts[s, a] = formulas.remembered_count(m.counts[s, a], m.variance[s, a], m.forgetting * drift)
+            m.counts[s, a] = formulas.remembered_count(
+                m.counts[s, a], m.variance[s, a], m.forgetting * drift
+            )

@@ -31,7 +31,7 @@ class PracticalOptions(AgentOptions):
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.15
     """Each geometric epoch is this many times as long as the last."""
     average: Average = "last"
-    """V̄ is the heads' mean at the epoch's end (`last`), over its visits (`mean`), or as `printed`."""
+    """V̄ takes the heads' `last` values in an epoch, their `mean` over it, or is as `printed`."""
     reset: Literal["warm", "hard"] = "warm"
     """`hard` resets Q and the counts at each epoch; `warm` keeps them."""
     confidence: NonNegative = 0.8

@@ -44,7 +44,9 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
 
     weight = 1 / m.state_counts[s]  # line 17; as printed, the two weights are swapped
     if m.average != LAST:
-        m.v_bar[s] += (weight if m.average == MEAN else 1 - weight) * (m.v[s, :H].mean() - m.v_bar[s])
+        m.v_bar[s] += (weight if m.average == MEAN else 1 - weight) * (
+            m.v[s, :H].mean() - m.v_bar[s]
+        )
     m.epoch_steps[0] += 1
     if _epoch_is_over(m, s):
         _end_epoch(m)
@@ -80,7 +82,11 @@ def _end_epoch(m: Tables) -> None:
 
     m.epoch[0] += 1  # line 22
     m.earlier_counts[:] = m.state_counts.maximum(m.earlier_counts * (m.epochs == RECORD))
-    length = formulas.epoch_length(int(m.epoch), m.first_epoch, m.epoch_growth) if m.epochs == GEOMETRIC else 0
+    length = (
+        formulas.epoch_length(int(m.epoch), m.first_epoch, m.epoch_growth)
+        if m.epochs == GEOMETRIC
+        else 0
+    )
     m.earlier_steps[:] = length or m.epoch_steps
     m.v_bar[:], m.state_counts[:], m.epoch_steps[:] = m.v[:, :H].mean(dim=1), 0, 0
 
@@ -91,7 +97,9 @@ def _warm_reset(m: Tables, v_bar: torch.Tensor) -> None:
     if not m.per_episode:
         change -= weights @ change
     m.v[:, -1] += change
-    m.counts[:] = formulas.remembered_count(m.counts, m.variance, m.forgetting * (weights @ change**2))
+    m.counts[:] = formulas.remembered_count(
+        m.counts, m.variance, m.forgetting * (weights @ change**2)
+    )
 
 
 def _radius(m: Tables, pairs: object) -> torch.Tensor:

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete
+from helpers import Bandit, agent_for, small_agent, through_disk, train
+from torch import nn
+
+import olq_torch as olq
+from olq_torch.deep.counts import GridCounter, SimHashCounter, make_counter
+from olq_torch.deep.encoding import Encoder
+from olq_torch.envs.spaces import Indexer
+
+
+def test_it_explores_deep_sea_and_needs_its_counts_to():
+    env = olq.make_env("deep-sea", size=12)
+    assert train(env, "olq-deep", 2400)[1].eval_return == pytest.approx(0.99)
+    assert train(env, "olq-deep", 2400, bonus=0, novelty=0)[1].eval_return < 0.5
+
+
+def test_it_learns_costs_in_their_own_units():
+    env = olq.make_env("lost-sales", lead_time=1)
+    result = olq.run(env, agent_for(env, "olq-deep"), 5000, eval_every=5000)
+    assert -5 < result.eval_gain <= -4.04
+
+
+def test_frozen_lake_needs_no_wrapper():
+    assert train("FrozenLake-v1", "olq-deep", 200)[1].gap_regret > 0
+
+
+def test_untried_actions_look_good():
+    agent = small_agent("olq-deep", 1, 4)
+    for action in (0, 1, 3):
+        agent.update(0, action, 0.0, 0)
+    assert {agent.act(0) for _ in range(20)} == {2}
+
+
+@pytest.mark.parametrize(
+    ("space", "kind"),
+    [
+        (Discrete(9), Indexer),
+        (Box(-np.inf, np.inf, (4,)), GridCounter),
+        (Box(0, 1, (30,)), SimHashCounter),
+        (Discrete(2**21), SimHashCounter),
+        (Box(0, 255, (8, 8, 3), np.uint8), SimHashCounter),
+    ],
+)
+def test_the_counter_suits_the_space_and_is_bounded(space, kind):
+    counter = make_counter("auto", Encoder(space), 0)
+    space.seed(0)
+    samples = [space.sample() for _ in range(8)]
+    cells = list(map(counter.index, samples))
+    assert type(counter) is kind
+    assert 0 <= min(cells) < max(cells) < counter.size <= 2**20
+    assert list(map(counter.index, samples)) == cells
+
+
+@pytest.mark.parametrize("shape", [(10, 10, 4), (3, 40, 40)])
+def test_images_get_convolutions_and_stay_bytes(shape):
+    agent, _ = train(Bandit(Box(0, 255, shape, np.uint8)), "olq-deep", 70, replay_size=100)
+    assert agent.network.torso[0].in_channels == min(shape)
+    assert agent.state_dict()["replay"]["observation"].dtype == torch.uint8
+
+
+def test_your_own_module_is_trained_as_a_copy():
+    torso = nn.Sequential(nn.Linear(3, 8), nn.Tanh())
+    agent, result = train(Bandit(), "olq-deep", 300, torso=torso, optimizer="torch.optim:RMSprop")
+    assert result.eval_return == 5
+    assert not torch.equal(agent.network.torso[1][0].weight, torso[0].weight)
+
+
+def test_a_loaded_agent_hashes_as_the_saved_one_did():
+    env = Bandit(Box(-1, 1, (20,)))
+    agent, _ = train(env, "olq-deep", 30)
+    loaded = agent_for(env, "olq-deep", seed=5)
+    loaded.load_state_dict(through_disk(agent.state_dict()))
+    assert loaded.diagnostics() == agent.diagnostics()
+    observation = env.reset(seed=0)[0]
+    assert loaded._counter.index(observation) == agent._counter.index(observation)
+
+
+def test_a_nan_observation_names_its_step():
+    agent = olq.make_agent("olq-deep", Box(-1, 1, (2,)), Discrete(2))
+    with pytest.raises(olq.DivergenceError, match="observation at step 1"):
+        agent.update(np.zeros(2), 0, 0.0, np.array([0, np.nan]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"device": "abacus"}, "device"),
+        ({"torso": "conv"}, "images"),
+        ({"torso": nn.Linear(7, 2)}, r"shape \[3\]"),
+        ({"counter": "simhsah"}, "'simhash'"),
+        ({"replay_size": 10**12}, "replay_size"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(olq.InputError, match=message):
+        small_agent("olq-deep", **options)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from helpers import agent_for, small_agent, train
+
+import olq_torch as olq
+from olq_torch.deep import q_loss
+
+SHARED = {
+    "horizon": 3,
+    "C": 2,
+    "K": 2,
+    "span": 0.1,
+    "bonus": 0.5,
+    "first_epoch": 5,
+    "epoch_growth": 1.3,
+}
+AS_A_TABLE = {
+    **{"hidden": [], "counter": "exact", "reset": "hard", "novelty": 0, "learning_rate": 0},
+    **{"replay_size": 1, "batch_size": 1, "learning_starts": 1},
+}
+
+
+def distance_from_the_table(**options):
+    table = small_agent("olq-paper", epochs="geometric", average="last", **SHARED)
+    network = small_agent("olq-deep", **SHARED, **AS_A_TABLE, **options)
+    rng, s, distances = np.random.default_rng(0), 0, []
+    for _ in range(200):
+        transition = s, int(rng.integers(2)), rng.random(), int(rng.integers(3))
+        s = transition[-1]
+        table.update(*transition)
+        network.update(*transition)
+        distances += [
+            (network.q - table.q).abs().max(),
+            (network.v_target - table.v_target).abs().max(),
+        ]
+    assert network.epoch == table.epoch > 8
+    return max(distances)
+
+
+def test_the_bridge_a_one_hot_network_reproduces_the_table_across_resets():
+    assert distance_from_the_table() < 1e-4  # the network is in float32
+
+
+def test_the_joint_update_does_not():
+    assert distance_from_the_table(update="joint") > 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("CartPole-v1", {}),
+        ("inventory", {}),
+        ("inventory", {"update": "joint", "span": 0.01, "decay_steps": 99}),
+    ],
+)
+def test_the_torch_and_the_compiled_update_agree(name, options):
+    env = olq.make_env(name)
+    options = {"learning_starts": 20, "first_epoch": 10, **options}
+    source, _ = train(env, "olq-deep", 100, **options)
+    fast, slow = (agent_for(env, "olq-deep", compiled=c, **options) for c in (True, False))
+    assert type(fast._trainer) is not type(slow._trainer)
+    observation = env.reset(seed=0)[0]
+    for agent in (fast, slow):
+        agent.load_state_dict(source.state_dict())
+        for _ in range(12):
+            agent.update(observation, 1, 1.0, observation)
+    assert not torch.equal(fast.network.weight, source.network.weight)
+    torch.testing.assert_close(
+        fast.network.state_dict(), slow.network.state_dict(), atol=2e-5, rtol=1e-4
+    )
+
+
+def test_the_loss():
+    assert q_loss(torch.tensor([[1.0, 2], [3, 4]]), torch.tensor([[1.0, 0], [3, 8]])) == 5
+
+
+def test_each_observation_passes_the_torso_once_whatever_the_horizon():
+    agent = small_agent("olq-deep", horizon=16, compiled=False, learning_starts=1)
+    passes = []
+    agent.network.torso.register_forward_hook(lambda *_: passes.append(1))
+    agent.update(0, 0, 0.0, 1)
+    assert len(passes) == 2  # s and s′
+
+
+def test_a_diverging_loss_names_its_step():
+    with pytest.raises(olq.DivergenceError, match=r"loss diverged at step \d+"):
+        train("CartPole-v1", "olq-deep", 500, learning_rate=1e6)

@@ -1,0 +1,42 @@
+"""Imports run one way."""
+
+import ast
+
+from helpers import ROOT
+
+# Each package may import itself and those before it.
+LAYERS = [
+    "core",
+    "mdp",
+    "envs",
+    "agents",
+    "tabular",
+    "deep",
+    "baselines",
+    "experiment",
+    "certify",
+    "cli",
+]
+
+
+def imported_layers(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "use absolute imports"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, _, rest = (prefix + alias.name).partition(".")
+                if package == "olq_torch" and rest:
+                    yield rest.partition(".")[0]
+
+
+def test_no_package_imports_a_later_one():
+    paths = list((ROOT / "olq_torch").glob("*/*.py"))
+    assert {path.parent.name for path in paths} == set(LAYERS)
+    for path in paths:
+        allowed = LAYERS[: LAYERS.index(path.parent.name) + 1]
+        assert set(imported_layers(path.read_text())) <= set(allowed), path
+
+
+def test_the_check_sees_imports_inside_functions():
+    assert list(imported_layers("def f():\n    from olq_torch import cli")) == ["cli"]
