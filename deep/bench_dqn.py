@@ -21,10 +21,11 @@ COST_UNIT = 5.0  # about the spread of lost-sales costs, by which olq-deep scale
 def greedy_score(config: dict[str, Any], seed: int) -> float:
     """The final greedy policy's mean return; for lost sales, its reward per step."""
     ours, envs = config["agents"][0], config.get("envs", 1)
-    continuing = config["env"]["name"] == "lost-sales"
+    spec = {"name": config["env"]} if isinstance(config["env"], str) else config["env"]
+    continuing = spec["name"] == "lost-sales"
     rate = ours.get("learning_rate", 1e-3)
     model = make_dqn(
-        lambda: scaled_env(**config["env"], reward_unit=COST_UNIT if continuing else 1),
+        lambda: scaled_env(**spec, reward_unit=COST_UNIT if continuing else 1),
         seed,
         envs,
         hidden=ours.get("hidden", [64, 64]),
@@ -38,7 +39,7 @@ def greedy_score(config: dict[str, Any], seed: int) -> float:
         gamma=0.95 if continuing else ours.get("discount", 0.99),
     ).learn(config["steps"])
 
-    env = scaled_env(**config["env"])
+    env = scaled_env(**spec)
     space = env.unwrapped.observation_space
     if continuing and env.unwrapped.model:
         states = np.indices(space.high + 1).reshape(len(space.high), -1).T

@@ -18,6 +18,7 @@ from olq_torch.envs.spaces import Space, index_actions, index_states
 from olq_torch.envs.task import Task
 
 FORMAT = 1
+PATIENCE = 200  # steps for each state-action pair, before very small rewards are believed
 
 
 class MissingFacts(InputError):
@@ -50,7 +51,8 @@ class CompiledAgent:
         self.states, self.actions = self._states.size, self._actions.size
         self.steps = 0
         self._rng = np.array([derive_seed(self.seed, Purpose.AGENT)])
-        self.scale = RewardScale(*(self.options.reward_range or self.assumed_range or (0, 0)))
+        bounds = self.options.reward_range or self.assumed_range
+        self.scale = RewardScale(*bounds) if bounds else RewardScale(0, 0, least_width=1.0)
         self._tables: Any = None
         try:
             self._build()
@@ -75,6 +77,9 @@ class CompiledAgent:
         """What was reward x is now stretch·x + shift. Starting again is always correct."""
         self._build()
 
+    def expect_terminations(self) -> None:
+        """Called once, if the objective turns out to be per-episode after learning has begun."""
+
     # What a subclass may use
 
     def table(
@@ -97,8 +102,10 @@ class CompiledAgent:
 
     def scale_for(self, task: Task) -> RewardScale:
         bounds = self.options.reward_range or (task.model and task.model.reward_range)
-        low, high = bounds or self.scale[:2]
-        return RewardScale(low, high, task.per_episode)
+        scale = (RewardScale(*bounds) if bounds else self.scale)._replace(
+            per_episode=task.per_episode
+        )
+        return scale.covering(*task.model.reward_range) if task.model else scale
 
     @property
     def per_episode(self) -> bool:
@@ -135,13 +142,8 @@ class CompiledAgent:
         reward = finite_reward(reward, self.steps + 1)
         s, s2 = self._states.index(observation), self._states.index(next_observation)
         a = self._actions.index(action)
-        if self.steps == 0 and not (self.options.reward_range or self.assumed_range):
-            self.scale = self.scale._replace(low=reward, high=reward)
-        scale = self.scale.covering(reward)
-        if terminated and not scale.per_episode:
-            scale = scale._replace(per_episode=True)
-        if scale is not self.scale:
-            self._change_scale(scale)
+        self._follow_rewards(reward, terminated)
+        scale = self.scale
         self._learn(
             s, a, (reward - scale.offset) * scale.factor, s2, bool(terminated), bool(truncated)
         )
@@ -189,9 +191,7 @@ class CompiledAgent:
             self._build()
         else:
             scale = self.scale._replace(per_episode=self.per_episode or task.per_episode)
-            for reward in task.model.reward_range if task.model else ():
-                scale = scale.covering(reward)
-            self._change_scale(scale)
+            self._change_scale(scale.covering(*task.model.reward_range) if task.model else scale)
 
     def policy(self) -> np.ndarray:
         best = self.preferences(slice(None)).argmax(dim=-1).numpy()
@@ -221,17 +221,36 @@ class CompiledAgent:
         self._tables = tables
         self._views = tables._replace(**{k: t.numpy() for k, t in _tensors(tables).items()})
 
+    def _follow_rewards(self, reward: float, terminated: bool) -> None:
+        """Keep the scale true to what has been seen.
+
+        The best reward so far may be far from the best there is, so an unknown range is taken
+        to be at least 1 wide, until patience shows that rewards really are that small.
+        """
+        if self.scale.least_width and self.steps == 0:
+            self.scale = self.scale._replace(low=reward, high=reward)
+        scale = self.scale.covering(reward, reward)
+        if terminated and not scale.per_episode:
+            scale = scale._replace(per_episode=True)
+        is_tiny = 0 < scale.high - scale.low < scale.least_width / 10
+        if is_tiny and self.steps >= PATIENCE * self.states * self.actions:
+            self.scale = scale._replace(least_width=0.0)
+            self._build()
+        elif scale is not self.scale:
+            self._change_scale(scale)
+
     def _change_scale(self, scale: RewardScale) -> None:
         old, self.scale = self.scale, scale
         if scale.per_episode != old.per_episode:  # constants may depend on the objective
             learned = _tensors(self.tables)
             self._build()
             self._adopt(self.tables._replace(**learned))
-        # With no width yet, every reward so far was seen as 0, and stretching changes nothing.
-        stretch = scale.factor / old.factor if old.low != old.high or old.offset != old.low else 1.0
+        stretch = scale.factor / old.factor
         shift = (old.offset - scale.offset) * scale.factor
         if (stretch, shift) != (1, 0):
             self.rescale(stretch, shift)
+        if scale.per_episode != old.per_episode:
+            self.expect_terminations()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_views": None}

@@ -27,6 +27,7 @@ class RewardScale(NamedTuple):
     low: float
     high: float
     per_episode: bool = False
+    least_width: float = 0.0
 
     @property
     def offset(self) -> float:
@@ -36,14 +37,14 @@ class RewardScale(NamedTuple):
     @property
     def factor(self) -> float:
         width = max(self.high, self.offset) - min(self.low, self.offset)
-        return 1 / width if width else 1.0
+        return 1 / (max(width, self.least_width) or 1.0)
 
-    def covering(self, reward: float) -> Self:
-        """Widened if `reward` is far outside. Near misses pass, which keeps rescalings few."""
+    def covering(self, low: float, high: float) -> Self:
+        """Widened if [low, high] reaches far outside. Near misses pass, to keep rescalings few."""
         slack = (self.high - self.low) / 2
-        if self.low - slack <= reward <= self.high + slack:
+        if self.low - slack <= low and high <= self.high + slack:
             return self
-        return self._replace(low=min(self.low, reward), high=max(self.high, reward))
+        return self._replace(low=min(self.low, low), high=max(self.high, high))
 
 
 def finite_reward(reward: Any, step: int) -> float:

@@ -62,5 +62,5 @@ class UcbBernstein(EpisodicBaseline):
         return {**super().theory(), "c2": 1.0}
 
     def make_tables(self) -> Tables:
-        moments = {name: self.per_pair() for name in ("sums", "squares", "beta")}
-        return Tables(**self.optimistic_tables(), **moments)
+        shared = self.optimistic_tables()
+        return Tables(**shared, sums=self.per_pair(), squares=self.per_pair(), beta=self.per_pair())

@@ -24,10 +24,11 @@ class Finding:
 
 
 def judge(
-    margin: float, method: str, detail: str, witness: dict[str, Any], **series: Any
+    margin: float, method: str, detail: str, witness: dict[str, Any], /, **series: Any
 ) -> Finding:
     if margin < -TOLERANCE:
         return Finding("violated", detail, float(margin), method, witness, series)
+    method += " without finding a counterexample" * (method == SEARCHED)
     return Finding("holds", detail, max(float(margin), 0.0), method, None, series)
 
 

@@ -142,7 +142,7 @@ def certify(
     if as_json:
         display.show_json(certificate)
     else:
-        display.show_table(*certificate_table(certificate), numbers=False)
+        display.show_certificate(certificate_table(certificate))
         display.show_notes(certificate["notes"])
         display.show_whereabouts(out, "Witnesses", out / "certificate.json")
     if strict and any(claim["verdict"] == "violated" for claim in certificate["claims"].values()):

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from olq_torch.core.files import replacing
 
+_VERDICTS = ("holds", "violated", "vacuous")
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
+       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; }
-img { max-width: 100%; max-height: 34rem; }
+img { max-width: 100%; max-height: 28rem; }
 table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
 caption { text-align: left; font-weight: 600; }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: left;
@@ -20,6 +21,7 @@ td:first-child { white-space: nowrap; }
 .numbers td + td, .numbers th + th { text-align: right; }
 .note, .failure { border-left: 4px solid #0072B2; background: #f4f8fb; padding: .5rem 1rem; }
 .failure { border-color: #D55E00; background: #fdf3ec; }
+.holds { color: #0060a0; } .violated { color: #b84a00; font-weight: 700; } .vacuous { color: #666; }
 pre { background: #f6f6f6; padding: 1rem; overflow-x: auto; font-size: 13px; }
 summary { cursor: pointer; }
 """
@@ -38,7 +40,9 @@ def table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True
 ) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
-        return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
+        return (
+            f"<tr>{''.join(element(tag, cell, cell * (cell in _VERDICTS)) for cell in cells)}</tr>"
+        )
 
     body = "\n".join(
         [element("caption", title), line("th", header), *(line("td", r) for r in rows)]

@@ -102,7 +102,8 @@ class Session:
     def result(self) -> Result:
         """The last row is not kept in `rows`, so an extended run logs as a longer one would."""
         earlier = [row for row in self.rows if row["step"] < self.steps]
-        last = self._measure(evaluate=True)
+        logged = self.rows[-1] if len(earlier) < len(self.rows) else {}
+        last = logged | self._measure(evaluate=True)
         notes = [*self.task.notes, *getattr(self.agent, "notes", ()), *self.driver.notes]
         return Result(
             agent=agent_name(self.agent),

@@ -15,6 +15,7 @@ from olq_torch.tabular import formulas, kernel, reference
 from olq_torch.tabular.options import PaperOptions, PracticalOptions
 from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, Tables
 
+EPISODE_STEPS = 20.0  # a return travels back through a whole episode, however small its span
 _PASSED_ON = (
     *("confidence", "prior", "prior_per_span", "bonus_share", "shared_step", "forgetting"),
     *("first_epoch", "epoch_growth"),
@@ -87,13 +88,14 @@ class TabularOLQ(CompiledAgent):
             epochs=EPOCH_RULES.index(o.epochs),
             average=AVERAGES.index(o.average),
             hard_reset=o.reset == "hard",
+            extra_span=EPISODE_STEPS * self.per_episode,
             discount=o.discount if self.per_episode else 1.0,
             per_episode=self.per_episode,
         )
         if tables.hard_reset:  # lines 2 and 4: V̄ = H, and Q = max V̄ + H
             tables.v[:, :H], tables.v[:, H] = 2 * H, H
         elif self.per_episode:
-            tables.v[:] = max(self.scale.high, 0) * self.scale.factor
+            tables.v[:] = self._hoped_return
         else:  # the most that the steps left can pay
             tables.v[:] = torch.arange(H, -1, -1)
         tables.q[:], tables.v_bar[:] = tables.v[:, None, :H], tables.v[:, :H].mean(dim=1)
@@ -108,6 +110,18 @@ class TabularOLQ(CompiledAgent):
         m.v[:, :-1] = m.q.amax(dim=1)
         for table, power in ((m.v[:, -1], 1), (m.v_span, 1), (m.variance, 2)):
             table *= stretch**power
+
+    def expect_terminations(self) -> None:
+        """Levels were arbitrary until now. Put each head's best at a return worth hoping for."""
+        m = self.tables
+        if not m.hard_reset:
+            excess = m.v.amax(dim=0) - self._hoped_return
+            m.v.sub_(excess)
+            m.q.sub_(excess[:-1])
+
+    @property
+    def _hoped_return(self) -> float:
+        return 0.0 if self.scale.high < 0 else 1.0
 
     def preferences(self, states: int | slice) -> torch.Tensor:
         untried = self.tables.radius[states] == math.inf

@@ -39,7 +39,7 @@ def learn(
             m.variance[s, a] += alpha * (error * error - m.variance[s, a])
         if formulas.radius_is_due(int(visits)):
             m.radius[s, a] = _radius(m, s, a, n)
-    pace = m.shared_step * m.v_span[0]
+    pace = m.shared_step * (m.v_span[0] + m.extra_span)
     _update_heads(m, s, a, s2, r + b, carry, alpha, (1 - alpha) * pace / (pace + state_visits))
 
     if m.average != LAST:

@@ -33,7 +33,8 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
             m.variance[s, a] += alpha * (error**2 - m.variance[s, a])
         if formulas.radius_is_due(int(m.visits[s, a])):
             m.radius[s, a] = _radius(m, (s, a))
-    pace = m.shared_step * m.v_span  # practical: all actions follow the state's value
+    # practical: all actions follow the state's value, faster where values must travel far
+    pace = m.shared_step * (m.v_span + m.extra_span)
     shared = (1 - alpha) * pace / (pace + m.state_visits[s])
 
     for h in reversed(range(H)):  # lines 12 to 15

@@ -41,6 +41,7 @@ class Tables(NamedTuple):
     prior_per_span: float
     bonus_share: float
     shared_step: float
+    extra_span: float
     forgetting: float
     discount: float
 

@@ -36,7 +36,11 @@ def test_the_papers_constants_on_a_dense_mdp():
     assert len(found) == 14
     assert "exceeds T until T = " in found["regret-bound"]["detail"]
     assert [found[c]["method"] for c in ("assumption", "contraction", "optimism")] == [
-        *("computed exactly", "searched", "observed on 2 seeds, δ = 0.05")
+        *(
+            "computed exactly",
+            "searched without finding a counterexample",
+            "observed on 2 seeds, δ = 0.05",
+        )
     ]
 
 

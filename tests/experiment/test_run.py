@@ -42,7 +42,7 @@ def test_blackjack_trains_and_says_why_there_is_no_regret():
 def test_greedy_evaluation_stops_at_a_cap_and_says_so(exact):
     env = olq.make_env("CliffWalking-v1")
     result = olq.run(env, agent_for(env) if exact else Recorder(None, None), 1, eval_steps=300)
-    assert result.eval_return == pytest.approx(-300)
+    assert round(result.eval_return) in (-300, -30_000)  # into a wall, or off the cliff
     assert "step cap of 300" in result.notes[-1]
 
 

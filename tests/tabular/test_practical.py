@@ -74,8 +74,13 @@ def test_scaled_and_shifted_rewards_change_nothing_but_the_units():
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (30, -10), (1e-4, -5)])
 def test_it_finds_the_reward_range_when_no_model_gives_it(scale, shift):
-    river = olq.make_env("river-swim", size=4)
+    river = olq.make_env("river-swim", size=4, small_reward=0)
     hidden = gymnasium.wrappers.TransformReward(river, lambda r: scale * r + shift)
-    agent, result = train(hidden, steps=4000)
+    agent, result = train(hidden, steps=6000)
     assert result.regret is None
     assert agent.policy()[:, 1].all()
+
+
+def test_a_small_early_reward_does_not_pass_for_the_largest():
+    hidden = gymnasium.wrappers.TransformReward(olq.make_env("river-swim"), lambda r: r)
+    assert train(hidden, steps=4000)[0].policy()[:, 1].all()
