@@ -13,6 +13,10 @@ from torch import nn
 
 import olq_torch as olq
 
+# Their observations are divided by their bounds, as `olq-deep` does for itself. Not Acrobot's:
+# with that scaling DQN never leaves −500.
+SCALED = ("MountainCar-v0", "lost-sales")
+
 
 class Convolution(BaseFeaturesExtractor):
     """The convolution that `olq-deep` picks for a small image."""
@@ -27,12 +31,11 @@ class Convolution(BaseFeaturesExtractor):
 
 
 def scaled_env(name: str, reward_unit: float = 1.0, **options: Any) -> gymnasium.Env:
-    """The environment, with observations divided by their bounds as `olq-deep` does for itself."""
+    """The environment as DQN gets it."""
     env = olq.make_env(name, **options)
     space = env.observation_space
-    if isinstance(space, gymnasium.spaces.Box) and len(space.shape) == 1:
-        bound = np.maximum(abs(space.low), abs(space.high))
-        bound = np.where(bound < 1e6, bound, 1).astype(np.float32)
+    if name in SCALED:
+        bound = np.maximum(abs(space.low), abs(space.high)).astype(np.float32)
         unbounded = gymnasium.spaces.Box(-np.inf, np.inf, space.shape)
         env = gymnasium.wrappers.TransformObservation(
             env, lambda x: np.float32(x / bound), unbounded

@@ -4,6 +4,8 @@ import codecs
 import csv
 import json
 import os
+import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,10 +56,18 @@ def _detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def clean_name(text: str) -> str:
+    """Without stray spaces, colour codes or control characters, and with accents in one form."""
+    visible = re.sub(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]", "", text)
+    return unicodedata.normalize("NFC", " ".join(visible.split()))
+
+
 def check_format(stored: object, newest: int, what: str) -> None:
-    if stored not in range(1, newest + 1):
+    if not isinstance(stored, int | float) or not stored >= 1 or stored % 1:
+        raise InputError(f"{what} must have a whole number as its format, not {brief(stored)}.")
+    if stored > newest:
         raise InputError(
-            f"{what} has format {brief(stored)}, and this release reads up to format {newest}. "
+            f"{what} has format {int(stored)}, and this release reads up to format {newest}. "
             "Upgrade olq_torch."
         )
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.files import check_file, check_format, read_text
+from olq_torch.core.files import check_file, check_format, clean_name, read_text
 from olq_torch.mdp.model import FiniteMDP, as_numbers
 from olq_torch.mdp.table import parse_table
 
@@ -92,7 +92,7 @@ def _from_fields(fields: dict[str, Any]) -> FiniteMDP:
         if key in details:
             if not isinstance(details[key], list | np.ndarray):
                 raise InputError(f"{key} must be a list.")
-            details[key] = [str(name) for name in details[key]]
+            details[key] = [clean_name(str(name)) for name in details[key]]
     details["reward_noise"] = str(details.get("reward_noise", "none")).strip().lower()
     if isinstance(start := details.get("start"), str) and start in details.get("state_names", ()):
         details["start"] = details["state_names"].index(start)

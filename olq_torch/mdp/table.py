@@ -13,7 +13,7 @@ import numpy as np
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-from olq_torch.core.files import write_csv
+from olq_torch.core.files import clean_name, write_csv
 from olq_torch.mdp.model import FiniteMDP
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
@@ -59,7 +59,7 @@ def _records(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            cleaned = [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in cells]
+            cleaned = [clean_name(cell) for cell in cells]
             if any(cleaned):
                 yield reader.line_num, cleaned
     except csv.Error as error:
@@ -130,7 +130,8 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
 
 
 def _number(cell: str, mark: str, line: int) -> float:
-    text = cell.replace("\u2212", "-").replace(" ", "").strip("$€£")
+    text = re.sub(r"^\((.*)\)$", r"-\1", unicodedata.normalize("NFKC", cell))  # accountants' minus
+    text = text.replace("\u2212", "-").replace(" ", "").strip("$€£")
     separator = re.escape("," if mark == "." else ".")
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{separator}']\d{{3}})+({re.escape(mark)}\d*)?", text):
         text = re.sub(f"[{separator}']", "", text)

@@ -17,7 +17,7 @@ from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, Tables
 
 EPISODE_STEPS = 20.0  # a return travels back through a whole episode, however small its span
 _PASSED_ON = (
-    *("confidence", "prior", "prior_per_span", "bonus_share", "shared_step", "forgetting"),
+    *("confidence", "prior", "prior_per_span", "bonus_share", "shared_step"),
     *("first_epoch", "epoch_growth"),
 )
 
@@ -79,6 +79,7 @@ class TabularOLQ(CompiledAgent):
             state_visits=self.table(S),
             log_term=self.table(S, A, fill=1.0),
             radius=self.table(S, A, fill=math.inf if o.confidence else 0.0),
+            trend=self.table(S),
             v_span=self.table(1),
             epoch=self.counter(1, fill=1),
             epoch_steps=self.counter(1),
@@ -88,6 +89,7 @@ class TabularOLQ(CompiledAgent):
             epochs=EPOCH_RULES.index(o.epochs),
             average=AVERAGES.index(o.average),
             hard_reset=o.reset == "hard",
+            forgetting=0.0 if self.per_episode else o.forgetting,
             extra_span=EPISODE_STEPS * self.per_episode,
             discount=o.discount if self.per_episode else 1.0,
             per_episode=self.per_episode,
@@ -108,7 +110,7 @@ class TabularOLQ(CompiledAgent):
         tried = m.visits > 0  # the others stay optimistic
         m.q[tried] = stretch * m.q[tried] + shift * torch.arange(len(self.q), 0, -1)
         m.v[:, :-1] = m.q.amax(dim=1)
-        for table, power in ((m.v[:, -1], 1), (m.v_span, 1), (m.variance, 2)):
+        for table, power in ((m.v[:, -1], 1), (m.v_span, 1), (m.trend, 1), (m.variance, 2)):
             table *= stretch**power
 
     def expect_terminations(self) -> None:

@@ -34,6 +34,14 @@ def has_grown(count: Any, before: Any, C: float) -> Any:
 
 # The rest belongs to our practical setting, not to the paper.
 
+TREND_DECAY = 0.7  # each epoch
+
+
+@register_jitable
+def patience(mean_visits: Any) -> Any:
+    """Added to the radius's logarithm. It outgrows any error, so no action is dropped for ever."""
+    return (mean_visits / 20_000) ** 0.4
+
 
 @register_jitable
 def radius(variance: Any, n: Any, log_term: Any, prior: Any) -> Any:

@@ -170,10 +170,11 @@ def _end_epoch(m: Tables) -> None:
     else:
         _warm_reset(m)
 
+    patience = formulas.patience(m.state_visits.sum() / S)
     for s in range(S):
         for a in range(A if m.confidence else 0):
             if m.visits[s, a]:
-                m.log_term[s, a] = math.log1p(m.state_visits[s] / math.sqrt(m.visits[s, a]))
+                m.log_term[s, a] = math.log1p(m.state_visits[s] / math.sqrt(m.visits[s, a])) + patience
                 m.radius[s, a] = _radius(m, s, a, max(m.counts[s, a], 1.0))
         m.earlier_counts[s] = max(m.state_counts[s], m.earlier_counts[s] * (m.epochs == RECORD))
         m.v_bar[s], m.state_counts[s] = _head_mean(m, s), 0
@@ -186,15 +187,15 @@ def _end_epoch(m: Tables) -> None:
 @hot
 def _warm_reset(m: Tables) -> None:
     S, A, H = m.q.shape
-    rise = drift = 0.0
+    rise = drift = total = 0.0
     for s in range(0 if m.per_episode else S):
         rise += m.state_counts[s] / m.epoch_steps[0] * (m.v_bar[s] - m.v[s, H])
     for s in range(S):
-        change = m.v_bar[s] - m.v[s, H] - rise
-        drift += m.state_counts[s] / m.epoch_steps[0] * change**2
+        change, weight = m.v_bar[s] - m.v[s, H] - rise, math.sqrt(m.state_counts[s])
         m.v[s, H] += change
+        drift, total = drift + weight * change * m.trend[s], total + weight
+        m.trend[s] = formulas.TREND_DECAY * m.trend[s] + change
+    drift = m.forgetting * max(drift / total, 0.0)
     for s in range(S):
         for a in range(A):
-            m.counts[s, a] = formulas.remembered_count(
-                m.counts[s, a], m.variance[s, a], m.forgetting * drift
-            )
+            m.counts[s, a] = formulas.remembered_count(m.counts[s, a], m.variance[s, a], drift)

@@ -45,7 +45,7 @@ class PracticalOptions(AgentOptions):
     shared_step: NonNegative = 1.2
     """A state's actions all move by about shared_step·span/N(s) of each error."""
     forgetting: NonNegative = 0.1
-    """How far a warm reset lowers the counts when V̄ has moved."""
+    """How far a warm reset lowers the counts when V̄ keeps moving one way. Per step only."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
     compiled: bool = True

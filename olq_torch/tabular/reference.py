@@ -79,6 +79,7 @@ def _end_epoch(m: Tables) -> None:
     if m.confidence:
         tried = m.visits > 0
         m.log_term[tried] = torch.log1p(m.state_visits[:, None] / m.visits.sqrt())[tried]
+        m.log_term[tried] += formulas.patience(m.state_visits.mean())
         m.radius[tried] = _radius(m, tried)
 
     m.epoch[0] += 1  # line 22
@@ -94,13 +95,14 @@ def _end_epoch(m: Tables) -> None:
 
 def _warm_reset(m: Tables, v_bar: torch.Tensor) -> None:
     """Practical: keep Q, hold V̄'s level still, and forget only as much as V̄ has moved."""
-    weights, change = m.state_counts / m.epoch_steps, v_bar - m.v[:, -1]
+    change = v_bar - m.v[:, -1]
     if not m.per_episode:
-        change -= weights @ change
+        change -= m.state_counts @ change / m.epoch_steps
     m.v[:, -1] += change
-    m.counts[:] = formulas.remembered_count(
-        m.counts, m.variance, m.forgetting * (weights @ change**2)
-    )
+    weights = m.state_counts.sqrt()
+    drift = weights @ (change * m.trend) / weights.sum()  # noise has no trend, and cancels out
+    m.trend[:] = formulas.TREND_DECAY * m.trend + change
+    m.counts[:] = formulas.remembered_count(m.counts, m.variance, m.forgetting * drift.clamp(min=0))
 
 
 def _radius(m: Tables, pairs: object) -> torch.Tensor:

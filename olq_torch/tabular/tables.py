@@ -35,6 +35,7 @@ class Tables(NamedTuple):
     variance: Table  # [S, A], of head H's targets
     log_term: Table  # [S, A]
     radius: Table  # [S, A], added when acting
+    trend: Table  # [S]: recent changes of V^{H+1}
     v_span: Table  # of V^{H+1}, over visited states
     confidence: float
     prior: float

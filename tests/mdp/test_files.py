@@ -94,6 +94,7 @@ def test_pickles_and_long_files_are_refused(tmp_path, monkeypatch):
         TABLE.encode("utf-8-sig"),
         TABLE.replace(",", "\t").encode("utf-16"),
         TABLE.encode("utf-16-le"),
+        TABLE.replace("-0.5", "(0.5)").replace("repair", "\x1b[32mrepair\x1b[0m\0"),
         TABLE.replace("\n", "\r\n"),
         TABLE.replace(",", ";").replace(".", ","),
         "My machine,,,,\n\n" + TABLE.replace("\nUsé", "\n,,,,\nUsé"),

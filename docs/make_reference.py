@@ -1,0 +1,41 @@
+"""Rewrite the option tables of reference.md from the code: python -m docs.make_reference"""
+
+from pathlib import Path
+
+from olq_torch.agents.registry import AGENTS
+from olq_torch.cli.listing import option_rows
+from olq_torch.envs.catalog import BUILT_INS
+
+PAGE = Path(__file__).with_name("reference.md")
+MARK = "<!-- The rest is written by make_reference.py. -->\n"
+# An agent's table leaves out what it shares with this one.
+LIKE = {"olq-paper": "olq", "jump-river": "river-swim", "ucb-bernstein": "ucb-hoeffding"}
+
+
+def table(rows: list[list[str]]) -> str:
+    lines = [f"| `{option}` | {default} | {meaning} |" for option, default, meaning in rows]
+    return "\n".join(["| Option | Default | Meaning |", "|---|---|---|", *lines]) + "\n"
+
+
+def section(name: str) -> str:
+    known = option_rows("uniform") + (option_rows(LIKE[name]) if name in LIKE else [])
+    rows = [row for row in option_rows(name) if row not in known]
+    like = f"As `{LIKE[name]}`, except:\n\n" if name in LIKE else ""
+    return f"### {name}\n\n{like}{table(rows)}"
+
+
+def render() -> str:
+    parts = [
+        PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK,
+        f"## Config keys\n\n{table(option_rows('config'))}",
+        "## Agents\n\nEvery agent takes this, and `uniform` nothing "
+        f"else.\n\n{table(option_rows('uniform'))}",
+        *(section(name) for name in AGENTS if name != "uniform"),
+        "## Environments\n",
+        *map(section, BUILT_INS),
+    ]
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")

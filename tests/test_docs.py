@@ -1,0 +1,73 @@
+"""The examples in the README and the docs run, and so does every shipped config."""
+
+import re
+import shlex
+
+import pytest
+from helpers import ROOT
+
+from olq_torch.experiment import sweep
+from olq_torch.experiment.config import build_config, read_config, shipped_configs
+from olq_torch.experiment.folder import Folder
+from olq_torch.experiment.plan import plan
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh|csv|toml) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def checkout_on_the_path(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples(page, olq_cli, tmp_path):
+    for language, file_name, text in BLOCK.findall(page.read_text()):
+        if file_name:
+            (tmp_path / file_name).write_text(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), {})
+        else:
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                code, _, errors = olq_cli(*arguments)
+                assert (program, code) == ("olq", 0), errors
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [h.lower().replace(" ", "-") for h in headings], (
+                    page.name,
+                    anchor,
+                )
+
+
+def test_the_reference_matches_the_code():
+    from docs.make_reference import PAGE, render
+
+    assert PAGE.read_text() == render(), "Run: python -m docs.make_reference"
+
+
+def test_the_own_network_example(tmp_path):
+    from deep.own_network import main
+
+    assert main(300, tmp_path) >= 8
+
+
+@pytest.mark.parametrize("name", shipped_configs())
+def test_each_shipped_config_runs_briefly(name, tmp_path):
+    brief = {"steps": 100, "seeds": 1, "eval_episodes": 1, "eval_steps": 100}
+    if name == "lost-sales-4":
+        brief["env.lead_time"] = 2  # the full model takes seconds to build, and has its own test
+    summary = sweep.start(
+        build_config(read_config(name), settings=brief), tmp_path, sweep.Workers()
+    )
+    assert not summary["failures"]
+    assert len(summary["runs"]) == len(plan(Folder.open(tmp_path).config))
