@@ -17,7 +17,7 @@ from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, Tables
 
 EPISODE_STEPS = 20.0  # a return travels back through a whole episode, however small its span
 _PASSED_ON = (
-    *("confidence", "prior", "prior_per_span", "bonus_share", "shared_step"),
+    *("confidence", "prior", "prior_per_span", "shared_step"),
     *("first_epoch", "epoch_growth"),
 )
 
@@ -79,6 +79,7 @@ class TabularOLQ(CompiledAgent):
             state_visits=self.table(S),
             log_term=self.table(S, A, fill=1.0),
             radius=self.table(S, A, fill=math.inf if o.confidence else 0.0),
+            earned=self.table(1),
             trend=self.table(S),
             v_span=self.table(1),
             epoch=self.counter(1, fill=1),
@@ -112,6 +113,7 @@ class TabularOLQ(CompiledAgent):
         m.v[:, :-1] = m.q.amax(dim=1)
         for table, power in ((m.v[:, -1], 1), (m.v_span, 1), (m.trend, 1), (m.variance, 2)):
             table *= stretch**power
+        m.earned.mul_(stretch).add_(shift * m.state_visits.sum())
 
     def expect_terminations(self) -> None:
         """Levels were arbitrary until now. Put each head's best at a return worth hoping for."""

@@ -35,6 +35,7 @@ def has_grown(count: Any, before: Any, C: float) -> Any:
 # The rest belongs to our practical setting, not to the paper.
 
 TREND_DECAY = 0.7  # each epoch
+VARIANCE_FLOOR = 0.05  # or any drift at all would wipe out the count of a noiseless pair
 
 
 @register_jitable
@@ -63,6 +64,16 @@ def prior_variance(span: Any, base: float, per_span: float) -> Any:
 
 
 @register_jitable
+def least_rise(mean_reward: Any, horizon: int) -> Any:
+    """L̄ raises V* by ρ*·(H+1)/2, and ρ* is about the mean reward or more.
+
+    While optimism wears off, V̄ seems to rise by far less. Taking off only that much would lift
+    the values of states left behind, and the first action to catch up there would stay ahead.
+    """
+    return mean_reward * (horizon + 1) / 2
+
+
+@register_jitable
 def remembered_count(n: Any, variance: Any, drift: Any) -> Any:
     """The samples that an estimate is still worth once its target has moved by √drift."""
-    return n / (1 + n * drift / (variance + 1e-4))
+    return n / (1 + n * drift / (variance + VARIANCE_FLOOR))

@@ -31,10 +31,10 @@ def learn(
     n, visits, state_visits = m.counts[s, a] + 1, m.visits[s, a] + 1, m.state_visits[s] + 1
     m.counts[s, a], m.visits[s, a], m.state_visits[s] = n, visits, state_visits
     m.state_counts[s] += 1
+    m.earned[0] += r
     alpha, b = formulas.step_size(n, m.C), formulas.bonus(n, m.bonus) if m.bonus else 0.0
     if m.confidence:
         if visits > 1:
-            b += m.bonus_share * m.radius[s, a] * n / visits
             error = r + b + carry * m.v[s2, np.uint32(H)] - m.q[s, a, np.uint32(H - 1)]
             m.variance[s, a] += alpha * (error * error - m.variance[s, a])
         if formulas.radius_is_due(int(visits)):
@@ -174,7 +174,9 @@ def _end_epoch(m: Tables) -> None:
     for s in range(S):
         for a in range(A if m.confidence else 0):
             if m.visits[s, a]:
-                m.log_term[s, a] = math.log1p(m.state_visits[s] / math.sqrt(m.visits[s, a])) + patience
+                m.log_term[s, a] = (
+                    math.log1p(m.state_visits[s] / math.sqrt(m.visits[s, a])) + patience
+                )
                 m.radius[s, a] = _radius(m, s, a, max(m.counts[s, a], 1.0))
         m.earlier_counts[s] = max(m.state_counts[s], m.earlier_counts[s] * (m.epochs == RECORD))
         m.v_bar[s], m.state_counts[s] = _head_mean(m, s), 0
@@ -188,8 +190,10 @@ def _end_epoch(m: Tables) -> None:
 def _warm_reset(m: Tables) -> None:
     S, A, H = m.q.shape
     rise = drift = total = 0.0
-    for s in range(0 if m.per_episode else S):
-        rise += m.state_counts[s] / m.epoch_steps[0] * (m.v_bar[s] - m.v[s, H])
+    if not m.per_episode:
+        for s in range(S):
+            rise += m.state_counts[s] / m.epoch_steps[0] * (m.v_bar[s] - m.v[s, H])
+        rise = max(rise, formulas.least_rise(m.earned[0] / m.state_visits.sum(), H))
     for s in range(S):
         change, weight = m.v_bar[s] - m.v[s, H] - rise, math.sqrt(m.state_counts[s])
         m.v[s, H] += change

@@ -16,7 +16,7 @@ class PracticalOptions(AgentOptions):
 
     horizon: Horizon | None = 8
     """H, the number of heads."""
-    C: Positive | None = 0.6
+    C: Positive | None = 0.5
     """The step size on a pair's nth visit is (C+1)/(C+n)."""
     bonus: NonNegative | None = 0.0
     """Targets get b_n = bonus/√(n+1)."""
@@ -28,23 +28,21 @@ class PracticalOptions(AgentOptions):
     """What ends an epoch: a `geometric` schedule, the `record` rule, or the rule as `printed`."""
     first_epoch: Count = 10
     """Steps in the first geometric epoch."""
-    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.15
+    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.17
     """Each geometric epoch is this many times as long as the last."""
     average: Average = "last"
     """V̄ takes the heads' `last` values in an epoch, their `mean` over it, or is as `printed`."""
     reset: Literal["warm", "hard"] = "warm"
     """`hard` resets Q and the counts at each epoch; `warm` keeps them."""
-    confidence: NonNegative = 0.8
+    confidence: NonNegative = 0.92
     """Multiplies the variance-aware radius that is added to Q when acting."""
-    prior: NonNegative = 0.035
+    prior: NonNegative = 0.06
     """The variance that the radius assumes before it has seen much."""
-    prior_per_span: NonNegative = 0.5
+    prior_per_span: NonNegative = 0.22
     """How that prior grows with the span of V̄."""
-    bonus_share: NonNegative = 0.1
-    """Share of the radius that is added to targets, which draws the agent to far-off doubt."""
-    shared_step: NonNegative = 1.2
+    shared_step: NonNegative = 0.9
     """A state's actions all move by about shared_step·span/N(s) of each error."""
-    forgetting: NonNegative = 0.1
+    forgetting: NonNegative = 1.5
     """How far a warm reset lowers the counts when V̄ keeps moving one way. Per step only."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
@@ -73,7 +71,6 @@ class PaperOptions(PracticalOptions):
     average: Average = "mean"
     reset: Literal["warm", "hard"] = "hard"
     confidence: NonNegative = 0.0
-    bonus_share: NonNegative = 0.0
     shared_step: NonNegative = 0.0
     forgetting: NonNegative = 0.0
     discount: Fraction = 1.0

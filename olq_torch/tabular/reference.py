@@ -27,8 +27,6 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
 
     if m.confidence:  # practical: a bonus that follows the variance of the targets
         if m.visits[s, a] > 1:
-            # Doubt that comes from forgetting stays out of the targets, or it would feed itself.
-            b += m.bonus_share * m.radius[s, a] * m.counts[s, a] / m.visits[s, a]
             error = r + b + carry * m.v[s2, H] - m.q[s, a, H - 1]
             m.variance[s, a] += alpha * (error**2 - m.variance[s, a])
         if formulas.radius_is_due(int(m.visits[s, a])):
@@ -49,6 +47,7 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
             m.v[s, :H].mean() - m.v_bar[s]
         )
     m.epoch_steps[0] += 1
+    m.earned[0] += r
     if _epoch_is_over(m, s):
         _end_epoch(m)
 
@@ -97,7 +96,8 @@ def _warm_reset(m: Tables, v_bar: torch.Tensor) -> None:
     """Practical: keep Q, hold V̄'s level still, and forget only as much as V̄ has moved."""
     change = v_bar - m.v[:, -1]
     if not m.per_episode:
-        change -= m.state_counts @ change / m.epoch_steps
+        least = formulas.least_rise(m.earned / m.state_visits.sum(), m.q.shape[2])
+        change -= torch.maximum(m.state_counts @ change / m.epoch_steps, least)
     m.v[:, -1] += change
     weights = m.state_counts.sqrt()
     drift = weights @ (change * m.trend) / weights.sum()  # noise has no trend, and cancels out

@@ -35,12 +35,12 @@ class Tables(NamedTuple):
     variance: Table  # [S, A], of head H's targets
     log_term: Table  # [S, A]
     radius: Table  # [S, A], added when acting
+    earned: Table  # all rewards so far
     trend: Table  # [S]: recent changes of V^{H+1}
     v_span: Table  # of V^{H+1}, over visited states
     confidence: float
     prior: float
     prior_per_span: float
-    bonus_share: float
     shared_step: float
     extra_span: float
     forgetting: float
