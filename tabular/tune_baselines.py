@@ -9,26 +9,26 @@ import sys
 import olq_torch as olq
 from tabular.problems import TUNING_SEEDS, geometric_mean, mean_regret, suite
 
-MULTIPLIERS = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]
+MULTIPLIERS = [0.03, 0.06, 0.1, 0.2, 0.3, 0.6, 1]
 GRIDS = {
     "wei-oql": {"horizon": [5, 10, 20, 40, 99], "c": [0.01, 0.03, 0.1, 0.3]},
-    "mdp-oomd": {"window": [2, 5, 10], "block": [15, 60], "eta": [0.003, 0.03, 0.3]},
+    "mdp-oomd": {"window": [2, 5, 10], "block": [15, 60, 240], "eta": [0.3, 1, 3]},
     "mdp-exp2": {
-        "window": [2, 5, 10],
+        "window": [2, 5],
         "pieces": [1, 10],
-        "eta": [0.001, 0.01, 0.1],
-        "mix": [0.001],
+        "eta": [0.003, 0.01, 0.03],
+        "mix": [0.003, 0.03],
     },
     "differential-q": {
-        "alpha": [0.1, 1],
-        "decay": [0, 0.6],
-        "eta": [0.1, 1],
+        "alpha": [0.3, 1],
+        "decay": [0.4, 0.6],
+        "eta": [0.01, 0.1],
         "epsilon": [0.003, 0.01, 0.03],
     },
-    "ucrl2": {"reward_radius": [0.03, 0.1, 0.3], "transition_radius": [0.01, 0.03, 0.1]},
+    "ucrl2": {"reward_radius": [0.01, 0.03, 0.1], "transition_radius": [0.003, 0.01, 0.03]},
     "psrl": {"prior": [0.3, 1, 3]},
     "ucb-hoeffding": {"c": MULTIPLIERS},
-    "ucb-bernstein": {"c": MULTIPLIERS, "c2": [0.03, 0.1, 0.3]},
+    "ucb-bernstein": {"c": [0.03, 0.1, 0.3, 1], "c2": [0.1, 0.2, 0.3, 0.6]},
     "early-settled": {"c": MULTIPLIERS},
 }
 EPISODIC = ("ucb-hoeffding", "ucb-bernstein", "early-settled")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olq_torch.core.jit import Table, hot
+from olq_torch.core.jit import Table, hot, jit
 from olq_torch.mdp.simulator import Simulator, sample_start, sample_step
 
 # Entries of `World.position` and of `World.totals`.
@@ -70,10 +70,10 @@ def compile_loop(choose: Any, learn: Any) -> Callable[..., None]:
     Numba cannot cache code that takes functions as arguments or closes over them, so each
     learner gets a copy of the loop in which they are globals.
     """
-    ours = choose.__module__.startswith("olq_torch.")
     loop = types.FunctionType(_loop.__code__, {**globals(), "choose": choose, "learn": learn})
-    loop.__module__ = learn.__module__ if ours else choose.__module__
-    loop.__qualname__ = "_".join(
-        f"{f.__module__}.{f.__name__}".replace(".", "_") for f in (choose, learn)
-    )
+    names = [f"{function.__module__}.{function.__name__}" for function in (choose, learn)]
+    if not all(name.startswith("olq_torch.") for name in names):
+        loop.__module__ = "user"  # so not cached, since we cannot tell when their code changes
+        return jit(loop)  # and theirs may allocate
+    loop.__qualname__ = "_".join(names).replace("olq_torch.", "").replace(".", "_")
     return hot(loop)

@@ -14,6 +14,8 @@ class Agent(Protocol):
     - `policy()`: the greedy policy as [S, A] probabilities, for exact evaluation and export.
     - `act_batch(observations)`: actions for several environments at once.
     - `advance(world, steps)`: a compiled loop. `CompiledAgent` provides it.
+    - `follows_one_trajectory`: if true, several environments at once are refused.
+    - `notes`: sentences for the report.
     """
 
     def act(self, observation: Any, greedy: bool = False) -> Any:

@@ -41,8 +41,9 @@ class Baseline(CompiledAgent):
         return {key: type(self.tuned[key])(given.get(key, value)) for key, value in chosen.items()}
 
     def facts(self, task: Task, steps: int) -> dict[str, Any]:
-        needs_steps = self.follows_theory and isinstance(self.options, HorizonAwareOptions)
-        return {"total_steps": steps} if needs_steps else {}
+        # Tuned values become options, so that results and checkpoints record them.
+        facts = {"total_steps": steps} if self.follows_theory else self.tuned
+        return {key: x for key, x in facts.items() if key in self.Options.model_fields}
 
     @property
     def follows_theory(self) -> bool:
@@ -62,6 +63,7 @@ class EpisodicBaseline(Baseline):
     """Its tables are [H, S, A], and `tables.step` counts the steps of the episode."""
 
     Options = EpisodicOptions
+    follows_one_trajectory = True
 
     def theory(self) -> dict[str, Any]:
         self.require("total_steps")

@@ -50,7 +50,7 @@ class DifferentialQ(Baseline):
 
     Options = DifferentialOptions
     choose, learn = staticmethod(choose), staticmethod(learn)
-    tuned: ClassVar = {"alpha": 0.025, "decay": 0.0, "eta": 0.125, "epsilon": 0.1}
+    tuned: ClassVar = {"alpha": 1.0, "decay": 0.4, "eta": 0.1, "epsilon": 0.003}
 
     def theory(self) -> dict[str, Any]:
         return {"alpha": 1.0, "decay": 0.75, "eta": 1.0, "epsilon": 0.1}

@@ -63,7 +63,7 @@ class EarlySettled(EpisodicBaseline):
     """Episodic Q-learning with an early-settled reference value (Li et al. 2021)."""
 
     choose, learn = staticmethod(choose_for_step), staticmethod(learn)
-    tuned: ClassVar = {"c": 0.1, "iota": 1.0}
+    tuned: ClassVar = {"c": 0.2, "iota": 1.0}
 
     def make_tables(self) -> Tables:
         shared, H = self.optimistic_tables(), self.options.horizon

@@ -92,8 +92,9 @@ class MdpExp2(Baseline):
     """Exponential weights on sampled returns (Wei et al. 2021); tuned, it is a variant."""
 
     Options = Exp2Options
+    follows_one_trajectory = True
     choose, learn = staticmethod(choose), staticmethod(learn)
-    tuned: ClassVar = {"window": 2, "pieces": 10, "eta": 0.01, "mix": 0.001}
+    tuned: ClassVar = {"window": 2, "pieces": 1, "eta": 0.03, "mix": 0.003}
 
     def theory(self) -> dict[str, Any]:
         self.require("mixing_time", "sigma", "total_steps")

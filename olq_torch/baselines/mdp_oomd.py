@@ -109,8 +109,9 @@ class MdpOomd(Baseline):
     """Optimistic online mirror descent, for ergodic MDPs (Wei et al. 2020)."""
 
     Options = OomdOptions
+    follows_one_trajectory = True
     choose, learn = staticmethod(choose), staticmethod(learn)
-    tuned: ClassVar = {"window": 10, "block": 30, "eta": 0.01}
+    tuned: ClassVar = {"window": 5, "block": 240, "eta": 1.0}
 
     def theory(self) -> dict[str, Any]:
         self.require("mixing_time", "hitting_time", "total_steps")

@@ -56,7 +56,7 @@ class UcbBernstein(EpisodicBaseline):
 
     Options = BernsteinOptions
     choose, learn = staticmethod(choose_for_step), staticmethod(learn)
-    tuned: ClassVar = {"c": 0.03, "c2": 0.1, "iota": 1.0}
+    tuned: ClassVar = {"c": 0.03, "c2": 0.2, "iota": 1.0}
 
     def theory(self) -> dict[str, float]:
         return {**super().theory(), "c2": 1.0}

@@ -32,7 +32,7 @@ class UcbHoeffding(EpisodicBaseline):
     """Episodic Q-learning with a Hoeffding bonus (Jin et al. 2018)."""
 
     choose, learn = staticmethod(choose_for_step), staticmethod(learn)
-    tuned: ClassVar = {"c": 0.03, "iota": 1.0}
+    tuned: ClassVar = {"c": 0.1, "iota": 1.0}
 
     def make_tables(self) -> Tables:
         return Tables(**self.optimistic_tables())

@@ -102,7 +102,7 @@ class Ucrl2(Baseline):
 
     Options = Ucrl2Options
     choose, learn = staticmethod(choose), staticmethod(learn)
-    tuned: ClassVar = {"reward_radius": 0.1, "transition_radius": 0.03}
+    tuned: ClassVar = {"reward_radius": 0.1, "transition_radius": 0.003}
 
     def theory(self) -> dict[str, Any]:
         return {"reward_radius": 1.0, "transition_radius": 1.0}

@@ -1,5 +1,7 @@
 """The commands and their flags."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -161,6 +163,10 @@ def list_names(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # runs are what we spread over the cores
+    # Importing torch makes a million lasting objects. Searching them for garbage, again and
+    # again and once more at exit, would take a third of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="olq")
     except (InputError, DivergenceError, OSError) as error:

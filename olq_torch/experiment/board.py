@@ -75,7 +75,7 @@ class Board:
 
     @staticmethod
     def _trial_name(shown: Mapping[str, Any]) -> list[str]:
-        return [str(shown[key]) for key in ("env", "label", "seed") if key in shown]
+        return [str(shown[key]) for key in ("label", "seed", "env") if key in shown]
 
     def _write(self, **fields: Any) -> None:
         self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())

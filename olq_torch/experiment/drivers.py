@@ -9,6 +9,7 @@ import torch
 
 from olq_torch.agents.loop import CLOSED_RETURNS, EPISODES, REWARD, STATE, World
 from olq_torch.agents.rewards import finite_reward
+from olq_torch.core.errors import InputError
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.spaces import Indexer
@@ -97,6 +98,10 @@ class CompiledDriver(Driver):
 class PythonDriver(Driver):
     def __init__(self, agent: Any, task: Task, source: Any) -> None:
         super().__init__(agent, task)
+        if len(source.observations) > 1 and getattr(agent, "follows_one_trajectory", False):
+            raise InputError(
+                "This learner reads its steps as one trajectory, so it needs envs = 1."
+            )
         self._source = source
         self._waiting: deque[Transition] = deque()  # taken, but not yet learned from
         self._returns = np.zeros(len(source.observations))

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from olq_torch.core.errors import InputError
 from olq_torch.experiment.beacon import Beacon
-from olq_torch.experiment.worker import Job, work
+from olq_torch.experiment.worker import Job, run_lock, work
 
 CONNECT_SECONDS = 3
 
@@ -103,6 +103,10 @@ def _supervise(job: Job) -> None:
         process.join(0.05)
         if not job.beacon.is_lit() and not job.beacon.has_started(job.number):
             process.kill()  # still starting up, with nothing to save
+    if job.beacon.has_started(job.number):
+        # SIGTERM also ends the fork server, and a child that is still saving then seems dead.
+        with run_lock(job):
+            pass
     if process.exitcode and job.beacon.is_lit():
         raise ChildProcessError(f"its process ended with code {process.exitcode}")
 

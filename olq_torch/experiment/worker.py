@@ -54,15 +54,18 @@ def work(job: Job) -> None:
     folder, cell, seed = job.folder, job.cell, job.seed
     if not (folder.path / "config.json").exists():
         raise InputError(f"This worker cannot see the output folder {folder.path}.")
-    path = folder.run_path(cell, seed)
-    path.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path / ".lock")
+    folder.run_path(cell, seed).mkdir(parents=True, exist_ok=True)
+    lock = run_lock(job)
     while job.beacon.is_lit():
         try:  # a worker thought to be lost may still be saving this run
             with lock.acquire(timeout=POLL_SECONDS):
                 return None if folder.is_finished(cell, seed) else _attempt(job)
         except filelock.Timeout:
             continue
+
+
+def run_lock(job: Job) -> filelock.BaseFileLock:
+    return filelock.FileLock(job.folder.run_path(job.cell, job.seed) / ".lock")
 
 
 def describe_failure(error: BaseException) -> str:

@@ -43,10 +43,8 @@ def learn(
     _update_heads(m, s, a, s2, r + b, carry, alpha, (1 - alpha) * pace / (pace + state_visits))
 
     if m.average != LAST:
-        weight = 1 / m.state_counts[s]
-        m.v_bar[s] += (weight if m.average == MEAN else 1 - weight) * (
-            _head_mean(m, s) - m.v_bar[s]
-        )
+        weight = 1 / m.state_counts[s] if m.average == MEAN else 1 - 1 / m.state_counts[s]
+        m.v_bar[s] += weight * (_head_mean(m, s) - m.v_bar[s])
     m.epoch_steps[0] += 1
     if _epoch_is_over(m, s):
         _end_epoch(m)

@@ -41,11 +41,9 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
         m.q[s, :, h] += shared * error
         m.v[s, h] = m.q[s, :, h].max()
 
-    weight = 1 / m.state_counts[s]  # line 17; as printed, the two weights are swapped
-    if m.average != LAST:
-        m.v_bar[s] += (weight if m.average == MEAN else 1 - weight) * (
-            m.v[s, :H].mean() - m.v_bar[s]
-        )
+    if m.average != LAST:  # line 17; as printed, the two weights are swapped
+        weight = 1 / m.state_counts[s] if m.average == MEAN else 1 - 1 / m.state_counts[s]
+        m.v_bar[s] += weight * (m.v[s, :H].mean() - m.v_bar[s])
     m.epoch_steps[0] += 1
     m.earned[0] += r
     if _epoch_is_over(m, s):

@@ -2,6 +2,7 @@
 
 import copy
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -10,6 +11,7 @@ from helpers import Bandit, agent_for, plain, small_agent, through_disk, train
 
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS
+from olq_torch.baselines.uniform import Uniform
 
 BOTH = ["olq", "olq-deep"]
 
@@ -132,3 +134,15 @@ def test_a_state_from_other_spaces_is_refused_and_nothing_is_lost(name):
 def test_what_cannot_work_is_refused_with_advice(name, observations, actions, message):
     with pytest.raises(olq.InputError, match=message):
         olq.make_agent(name, observations, actions)
+
+
+def test_a_compiled_learner_of_your_own_may_allocate():
+    class Last(Uniform):
+        @staticmethod
+        @numba.njit
+        def choose(m, s, rng):
+            return np.arange(m.actions).max()
+
+    env = olq.make_env("river-swim")
+    result = olq.run(env, Last(env.observation_space, env.action_space), 1000)
+    assert (result.compiled, result.gap_regret) == (True, 0)

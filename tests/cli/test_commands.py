@@ -145,6 +145,7 @@ def test_list(olq_cli):
         ("run --env inventory --seeds -1", "seeds"),
         ("run --env inventory --jobs 0", "--jobs"),
         ("run --env inventory --agent olq --agent ucb-hoeffding", "episodic MDP"),
+        ("run --env episodic --agent ucb-hoeffding --set envs=2", "envs = 1"),
         ("run --env CartPole-v1", "olq-deep"),
         ("run --env Pendulum-v1 --agent olq-deep", "Discrete"),
         ("run --env Taxi-v3", "Taxi-v4"),
