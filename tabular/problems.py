@@ -11,18 +11,18 @@ import numpy as np
 import olq_torch as olq
 
 TUNING_SEEDS = range(1000, 1004)
-REPORT_SEEDS = range(100, 132)
+REPORT_SEEDS = range(200, 232)
 
 # Other sizes and parameters than any MDP used in tuning.
 HELD_OUT = [
-    ("river-swim", {"size": 8, "forward": 0.3}),
-    ("jump-river", {"size": 7, "jump": 0.02, "forward": 0.35}),
-    ("admission", {"size": 13, "arrival": 0.8, "service": 0.55, "holding": 0.05}),
-    ("inventory", {"size": 12, "max_order": 4, "demand": 2.5, "holding": 0.15}),
-    ("access-control", {"size": 8, "priorities": 3, "release": 0.08}),
-    ("random", {"size": 35, "actions": 5, "branching": 4, "restart": 0.05, "instance": 77}),
-    ("random", {"size": 8, "actions": 4, "branching": 8, "restart": 0, "instance": 78}),
-    ("episodic", {"size": 4, "actions": 4, "length": 7, "instance": 79}),
+    ("river-swim", {"size": 9, "forward": 0.4}),
+    ("jump-river", {"size": 8, "jump": 0.015, "forward": 0.33}),
+    ("admission", {"size": 12, "arrival": 0.75, "service": 0.5, "holding": 0.06}),
+    ("inventory", {"size": 13, "max_order": 5, "demand": 3.5, "holding": 0.12}),
+    ("access-control", {"size": 9, "priorities": 3, "release": 0.07}),
+    ("random", {"size": 32, "actions": 4, "branching": 4, "restart": 0.05, "instance": 91}),
+    ("random", {"size": 9, "actions": 3, "branching": 9, "restart": 0, "instance": 92}),
+    ("episodic", {"size": 5, "actions": 3, "length": 6, "instance": 93}),
 ]
 
 

@@ -28,7 +28,7 @@ class PracticalOptions(AgentOptions):
     """What ends an epoch: a `geometric` schedule, the `record` rule, or the rule as `printed`."""
     first_epoch: Count = 10
     """Steps in the first geometric epoch."""
-    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.17
+    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.05
     """Each geometric epoch is this many times as long as the last."""
     average: Average = "last"
     """V̄ takes the heads' `last` values in an epoch, their `mean` over it, or is as `printed`."""
@@ -36,13 +36,13 @@ class PracticalOptions(AgentOptions):
     """`hard` resets Q and the counts at each epoch; `warm` keeps them."""
     confidence: NonNegative = 0.92
     """Multiplies the variance-aware radius that is added to Q when acting."""
-    prior: NonNegative = 0.06
+    prior: NonNegative = 0.075
     """The variance that the radius assumes before it has seen much."""
     prior_per_span: NonNegative = 0.22
     """How that prior grows with the span of V̄."""
     shared_step: NonNegative = 0.9
     """A state's actions all move by about shared_step·span/N(s) of each error."""
-    forgetting: NonNegative = 1.5
+    forgetting: NonNegative = 1.2
     """How far a warm reset lowers the counts when V̄ keeps moving one way. Per step only."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
