@@ -58,6 +58,8 @@ class Replay:
         return {"added": self.added, **used}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.added = state["added"]
+        """Replay of another capacity keeps as much as fits."""
+        kept = min(len(state["action"]), self.capacity)
+        self.added = state["added"] if kept == min(state["added"], self.capacity) else kept
         for name, column in self._columns._asdict().items():
-            column[: len(self)] = state[name].numpy()
+            column[:kept] = state[name][:kept].numpy()

@@ -78,6 +78,14 @@ def test_a_loaded_agent_hashes_as_the_saved_one_did():
     assert loaded._counter.index(observation) == agent._counter.index(observation)
 
 
+@pytest.mark.parametrize(("saved", "loaded"), [(20, 100), (100, 20)])
+def test_replay_of_another_size_loads(saved, loaded):
+    source, _ = train(Bandit(), "olq-deep", 50, replay_size=saved)
+    agent = agent_for(Bandit(), "olq-deep", replay_size=loaded)
+    agent.load_state_dict(source.state_dict())
+    assert len(agent.state_dict()["replay"]["action"]) == 20
+
+
 def test_a_nan_observation_names_its_step():
     agent = olq.make_agent("olq-deep", Box(-1, 1, (2,)), Discrete(2))
     with pytest.raises(olq.DivergenceError, match="observation at step 1"):
