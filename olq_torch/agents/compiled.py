@@ -102,9 +102,8 @@ class CompiledAgent:
 
     def scale_for(self, task: Task) -> RewardScale:
         bounds = self.options.reward_range or (task.model and task.model.reward_range)
-        scale = (RewardScale(*bounds) if bounds else self.scale)._replace(
-            per_episode=task.per_episode
-        )
+        scale = RewardScale(*bounds) if bounds else self.scale
+        scale = scale._replace(per_episode=task.per_episode)
         return scale.covering(*task.model.reward_range) if task.model else scale
 
     @property
@@ -120,15 +119,16 @@ class CompiledAgent:
     @property
     def views(self) -> Any:
         """`tables`, as compiled code takes them."""
-        return self.tables and self._views
+        if self._tables is None:
+            self._build()
+        return self._views
 
     # The Agent protocol
 
     def act(self, observation: Any, greedy: bool = False) -> Any:
         s = self._states.index(observation)
-        return self._actions.element(
-            int(self.preferences(s).argmax()) if greedy else self._choose(s)
-        )
+        a = int(self.preferences(s).argmax()) if greedy else self._choose(s)
+        return self._actions.element(a)
 
     def update(
         self,
@@ -143,10 +143,8 @@ class CompiledAgent:
         s, s2 = self._states.index(observation), self._states.index(next_observation)
         a = self._actions.index(action)
         self._follow_rewards(reward, terminated)
-        scale = self.scale
-        self._learn(
-            s, a, (reward - scale.offset) * scale.factor, s2, bool(terminated), bool(truncated)
-        )
+        r = (reward - self.scale.offset) * self.scale.factor
+        self._learn(s, a, r, s2, bool(terminated), bool(truncated))
         self.steps += 1
 
     def state_dict(self) -> dict[str, Any]:
@@ -179,13 +177,9 @@ class CompiledAgent:
 
     def prepare(self, task: Task, steps: int) -> None:
         if self.steps == 0:
-            facts = {
-                "reward_range": task.model and task.model.reward_range,
-                **self.facts(task, steps),
-            }
-            unset = {
-                key: value for key, value in facts.items() if getattr(self.options, key) is None
-            }
+            bounds = task.model and task.model.reward_range
+            facts = {"reward_range": bounds, **self.facts(task, steps)}
+            unset = {key: x for key, x in facts.items() if getattr(self.options, key) is None}
             self.options = self.options.model_copy(update=unset)
             self.scale = self.scale_for(task)
             self._build()

@@ -78,6 +78,7 @@ class DeepOLQ:
         self.per_episode |= task.per_episode
         if self.steps == 0 and task.model:
             self._set_least_unit(self.options.reward_range or task.model.reward_range)
+        self._trainer.warm_up(self._batch(self._replay.sample(2, np.random.default_rng(0)), 1.0))
 
     # Acting
 
@@ -123,12 +124,11 @@ class DeepOLQ:
         if self._epoch_steps >= formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth):
             self._end_epoch()
 
-    def _train(self, sample: Transitions) -> None:
+    def _batch(self, sample: Transitions, pace: float) -> Batch:
         o = self.options
-        pace = max(1 - self.steps / o.decay_steps, 0.02) if o.decay_steps else 1.0
         n = self._counts[sample.cell, sample.action].astype(np.float32)
         step_sizes = formulas.step_size(n.clip(1), o.C) if o.C else np.full_like(n, o.head_step)
-        batch = Batch(
+        return Batch(
             inputs=self._encoder.inputs(sample.observation),
             next_inputs=self._encoder.inputs(sample.next_observation),
             taken=(sample.action == np.arange(self._actions.size)[:, None]).astype(np.float32),
@@ -137,9 +137,13 @@ class DeepOLQ:
             next_novelty=self._target_novelty(sample.next_cell),
             step_sizes=step_sizes * pace,
         )
+
+    def _train(self, sample: Transitions) -> None:
+        o = self.options
+        pace = max(1 - self.steps / o.decay_steps, 0.02) if o.decay_steps else 1.0
         for group in self._trainer.optimizer.param_groups if o.decay_steps else ():
             group["lr"] = o.learning_rate * pace
-        self._loss = self._trainer.train(batch)
+        self._loss = self._trainer.train(self._batch(sample, pace))
         if not self._loss < DIVERGED:
             raise DivergenceError(
                 f"The loss diverged at step {self.steps}: it is {self._loss:.3g}. "

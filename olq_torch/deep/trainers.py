@@ -42,6 +42,9 @@ class TorchTrainer:
         self.optimizer.step()
         return loss.item()
 
+    def warm_up(self, batch: Batch) -> None:
+        """Do any slow first-time work now, without learning from `batch`."""
+
     def state_dict(self) -> dict[str, Any]:
         return {name: copy.deepcopy(part.state_dict()) for name, part in self._parts().items()}
 
@@ -69,6 +72,11 @@ class CompiledTrainer(TorchTrainer):
         rate = self.optimizer.param_groups[0]["lr"]
         kernel.adam_step(v["layers"], v["slopes"], v["exp_avg"], v["exp_avg_sq"], v["step"], rate)
         return loss
+
+    def warm_up(self, batch: Batch) -> None:
+        spare = copy.deepcopy(self)
+        spare.q(batch.inputs)
+        spare.train(batch)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)

@@ -50,17 +50,17 @@ def _from_gymnasium(name: str, options: dict[str, Any]) -> Env:
     if module:
         import_module(module)
     try:
-        namespace, stem, _ = parse_env_id(env_id)
+        namespace, stem, version = parse_env_id(env_id)
     except gymnasium.error.Error:
-        namespace, stem = None, ""
+        namespace, stem, version = None, "", None
     specs = gymnasium.registry.values()
     versions = [spec.id for spec in specs if (spec.namespace, spec.name) == (namespace, stem)]
     if not versions:
         raise unknown("environment", env_id, [*BUILT_INS, *gymnasium.registry])
+    if version is not None and env_id not in versions:
+        raise InputError(f"This Gymnasium has no {env_id}. Use {versions[-1]}.")
     try:
         return gymnasium.make(env_id, **options)
-    except (gymnasium.error.DeprecatedEnv, gymnasium.error.VersionNotFound):
-        raise InputError(f"This Gymnasium has no {env_id}. Use {versions[-1]}.") from None
     except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError) as error:
         cause = str(error).split(" was raised from")[0].strip()
         raise InputError(f"Cannot make {env_id}: {cause}") from None

@@ -166,7 +166,7 @@ def _finish(
                     future.cancel()
             if progress:
                 done = (len(runs) - len(waiting) - len(running)) * steps + beacon.steps_under_way()
-                progress(done if beacon.is_lit() else 0, len(runs) * steps)
+                progress(done, len(runs) * steps)
     if not beacon.is_lit():
         raise Interrupted(folder.path, signals[0] if signals else signal.SIGTERM)
     return collect(folder, cells, errors)
