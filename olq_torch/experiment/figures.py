@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator
 
 from olq_torch.experiment.statistics import (
     MEASURES,
@@ -18,8 +18,8 @@ from olq_torch.experiment.statistics import (
 )
 from olq_torch.experiment.summary import Group
 
-# Okabe and Ito's palette for colour-blind readers, without its faint yellow.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Okabe and Ito's palette for colour-blind readers, with grey for its faint yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 STYLE: Any = {
     "font.size": 10,
@@ -54,6 +54,8 @@ def label_axes(axes: Any, x: str, y: str, log: bool = False) -> None:
         axis.set_minor_locator(NullLocator())
         if not log:
             axis.set_major_locator(MaxNLocator(5))
+        elif axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) < 2:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))  # or there may be a single tick
         axis.set_major_formatter(_short_number)
 
 
