@@ -13,8 +13,7 @@ from torch import nn
 
 import olq_torch as olq
 
-# Their observations are divided by their bounds, as `olq-deep` does for itself. Not Acrobot's:
-# with that scaling DQN never leaves −500.
+# Their observations are far from unit size, so DQN gets them divided by their bounds.
 SCALED = ("MountainCar-v0", "lost-sales")
 
 

@@ -10,10 +10,11 @@ from olq_torch.core.errors import InputError, brief
 from olq_torch.envs.spaces import Indexer, Space, leaves, parts
 
 NO_BOUND = 1e6  # a Box bound this large stands for infinity
+NATURAL_BOUND = 32
 
 
 class Encoder:
-    """Boxes are divided by their bounds, and categories become one-hot.
+    """Boxes are brought to a moderate size by their bounds, and categories become one-hot.
 
     `kind` is `index` for a Discrete space, `image` for a Box with three axes, else `vector`.
     """
@@ -56,7 +57,7 @@ class Encoder:
             raise InputError(f"{brief(observation)} is not in {brief(self.space)}.") from None
 
     def scaled(self, observation: Any) -> np.ndarray:
-        """One observation as a flat vector, within ±1 where the space is bounded."""
+        """One observation as the flat vector that the network would see."""
         if self.kind == "index":
             return np.arange(self.input_shape[0]) == self.store(observation)
         return (self.store(observation) / self._divisor).ravel()
@@ -83,4 +84,8 @@ def _divisor(leaf: Space) -> np.ndarray:
     if not isinstance(leaf, spaces.Box):
         return np.ones(spaces.flatdim(leaf), np.float32)
     bound = np.maximum(np.abs(leaf.low.astype(np.float64)), np.abs(leaf.high.astype(np.float64)))
-    return np.where((bound > 0) & (bound <= NO_BOUND), bound, 1).astype(np.float32).ravel()
+    # Such bounds on real numbers tend to be loose, and dividing by them blurs the small values.
+    natural = (np.dtype(leaf.dtype).kind == "f") & (bound > 1) & (bound <= NATURAL_BOUND)
+    return (
+        np.where((bound > 0) & (bound <= NO_BOUND) & ~natural, bound, 1).astype(np.float32).ravel()
+    )

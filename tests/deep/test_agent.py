@@ -61,6 +61,13 @@ def test_images_get_convolutions_and_stay_bytes(shape):
     assert agent.state_dict()["replay"]["observation"].dtype == torch.uint8
 
 
+def test_inputs_are_scaled_only_where_their_size_calls_for_it():
+    bounds = np.float32([0.1, 28, 500, np.inf])
+    scaled = Encoder(Box(-bounds, bounds)).scaled(np.float32([0.05, 3, 250, 7]))
+    assert scaled == pytest.approx([0.5, 3, 0.5, 7])
+    assert Encoder(Box(0, 20, (1,), np.int64)).scaled([5]) == 0.25
+
+
 def test_your_own_module_is_trained_as_a_copy():
     torso = nn.Sequential(nn.Linear(3, 8), nn.Tanh())
     agent, result = train(Bandit(), "olq-deep", 300, torso=torso, optimizer="torch.optim:RMSprop")
