@@ -30,9 +30,9 @@ OLQ = [sys.executable, "-m", "olq_torch"]
 
 def kill_mid_run(command: list[str], out: Path, rng: random.Random) -> bool:
     """Kill -9 every process of a sweep, soon after it has saved. False if it finished first."""
-    before = set(out.rglob("checkpoint-*"))
+    before = set(out.glob("runs/*/*/checkpoint-*"))
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True)
-    while process.poll() is None and not set(out.rglob("checkpoint-*")) - before:
+    while process.poll() is None and not set(out.glob("runs/*/*/checkpoint-*")) - before:
         time.sleep(0.02)
     time.sleep(rng.uniform(0, 0.25))
     with contextlib.suppress(ProcessLookupError):

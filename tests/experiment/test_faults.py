@@ -76,7 +76,7 @@ def test_a_stopped_sweep_resumes_to_the_same_results(tmp_path, spawn, raw, numbe
     os.killpg(process.pid, number)
     errors = process.communicate(timeout=60)[1]
     assert not (out / "summary.json").exists()
-    assert any(out.rglob("checkpoint-*"))
+    assert any(out.glob("runs/*/*/checkpoint-*"))
     if not killed:
         assert (process.returncode, errors.strip()) == (
             128 + number,
@@ -116,9 +116,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
 
     raw, out = TABULAR | {"steps": 80_000_000}, tmp_path / "out"
     client = spawn("olq_torch", "run", *flags(raw, checkpoint_seconds=0.05), "--scheduler", address)
-    wait_for(lambda: len({path.parent for path in out.rglob("checkpoint-*")}) == 2)
+    wait_for(lambda: len({path.parent for path in out.glob("runs/*/*/checkpoint-*")}) == 2)
     workers[0].kill()
-    assert len(list(out.rglob("result.json"))) < 2
+    assert len(list(out.glob("runs/*/*/result.json"))) < 2
     assert client.wait(timeout=120) == 0
     assert outcome(out) == unbroken(raw, tmp_path / "whole")
 
