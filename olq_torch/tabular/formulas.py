@@ -40,7 +40,7 @@ VARIANCE_FLOOR = 0.05  # or any drift at all would wipe out the count of a noise
 
 @register_jitable
 def patience(mean_visits: Any) -> Any:
-    """Added to the radius's logarithm. It outgrows any error, so no action is dropped for ever."""
+    """Added to the radius's logarithm. It keeps growing, so that dropped actions are retried."""
     return (mean_visits / 20_000) ** 0.4
 
 

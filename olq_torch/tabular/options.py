@@ -47,7 +47,7 @@ class PracticalOptions(AgentOptions):
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
     compiled: bool = True
-    """If false, step with the plain torch version, which is some thousand times slower."""
+    """If false, step with the plain torch version, which is far slower."""
 
 
 class PaperOptions(PracticalOptions):
