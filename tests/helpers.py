@@ -9,7 +9,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import torch
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import olq_torch as olq
@@ -112,6 +112,7 @@ class Bandit(gymnasium.Env):
 
 if "Bandit-v0" not in gymnasium.registry:
     gymnasium.register("Bandit-v0", Bandit, disable_env_checker=True)
+    gymnasium.register("Picture-v0", lambda: Bandit(Box(0, 255, (5, 5, 3), np.uint8)))
 
 
 class Recorder:

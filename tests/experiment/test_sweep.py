@@ -155,7 +155,7 @@ def test_a_state_that_could_not_be_loaded_is_refused_before_any_work(tmp_path):
 
 
 def test_a_run_stored_in_format_1_opens_whole(tmp_path, olq_cli):
-    stored = shutil.copytree(DATA / "run-format-1", tmp_path / "stored")
+    stored = shutil.copytree(DATA / "format-1" / "every-agent", tmp_path / "stored")
     before = json.loads((stored / "summary.json").read_text())["runs"]
     assert olq_cli("report", stored)[0] == 0
     assert [olq.load_agent(stored, run["label"]).steps for run in before] == [60] * len(AGENTS)
