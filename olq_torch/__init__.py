@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from olq_torch.envs.catalog import register_all
 
 if TYPE_CHECKING:
-    from olq_torch import mdp
+    from olq_torch import agents, deep, mdp
     from olq_torch.agents.compiled import CompiledAgent
     from olq_torch.agents.protocol import Agent
     from olq_torch.agents.registry import make_agent
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from olq_torch.certify.pac import pac_policy
     from olq_torch.core.errors import DivergenceError, InputError
     from olq_torch.envs.factory import make_env
-    from olq_torch.experiment.api import load_agent, run, run_experiment
+    from olq_torch.experiments import load_agent, run_experiment
+    from olq_torch.runner.api import run
 
 __version__ = "0.1.0"
 
@@ -25,12 +26,12 @@ _HOMES = {
     "DivergenceError": "core.errors",
     "InputError": "core.errors",
     "certify_claims": "certify.certificate",
-    "load_agent": "experiment.api",
+    "load_agent": "experiments",
     "make_agent": "agents.registry",
     "make_env": "envs.factory",
     "pac_policy": "certify.pac",
-    "run": "experiment.api",
-    "run_experiment": "experiment.api",
+    "run": "runner.api",
+    "run_experiment": "experiments",
 }
 
 __all__ = [
@@ -38,7 +39,9 @@ __all__ = [
     "CompiledAgent",
     "DivergenceError",
     "InputError",
+    "agents",
     "certify_claims",
+    "deep",
     "load_agent",
     "make_agent",
     "make_env",
@@ -50,8 +53,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "mdp":
-        return importlib.import_module("olq_torch.mdp")
+    if name in ("agents", "deep", "mdp"):
+        return importlib.import_module(f"olq_torch.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"olq_torch.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'olq_torch' has no attribute {name!r}")

@@ -17,7 +17,7 @@ import olq_torch as olq
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SUITE = ROOT / "tabular" / "suite"
-CHILD_ENV = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
+CHILD_ENV = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
 
 
 def agent_for(env, name="olq", seed=0, **options):

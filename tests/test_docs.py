@@ -6,10 +6,10 @@ import shlex
 import pytest
 from helpers import ROOT
 
-from olq_torch.experiment import sweep
-from olq_torch.experiment.config import build_config, read_config, shipped_configs
-from olq_torch.experiment.folder import Folder
-from olq_torch.experiment.plan import plan
+from olq_torch.sweeps import sweep
+from olq_torch.sweeps.config import build_config, read_config, shipped_configs
+from olq_torch.sweeps.folder import Folder
+from olq_torch.sweeps.plan import plan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|csv|toml) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)

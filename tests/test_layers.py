@@ -13,7 +13,9 @@ LAYERS = [
     "tabular",
     "deep",
     "baselines",
-    "experiment",
+    "runner",
+    "sweeps",
+    "reports",
     "certify",
     "cli",
 ]

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from olq_torch.agents.loop import World, compile_loop
-from olq_torch.agents.rewards import AgentOptions, RewardScale, finite_reward
+from olq_torch.agents.rewards import AgentOptions, RewardScale
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
 from olq_torch.core.options import check_seed
 from olq_torch.core.random import Purpose, derive_seed
+from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.spaces import Space, index_actions, index_states
 from olq_torch.envs.task import Task
 

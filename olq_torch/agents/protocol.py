@@ -1,25 +1,25 @@
-"""The interface between a learner and the runner."""
+"""The interface between a learner and the runner: what it must have, and what it may."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from olq_torch.agents.loop import World
+from olq_torch.envs.rules import Step
+from olq_torch.envs.task import Task
 
 
 @runtime_checkable
 class Agent(Protocol):
     """A learner. Its constructor takes `(observation_space, action_space, seed, **options)`.
 
-    The runner also uses these, where an agent has them:
-
-    - `prepare(task, steps)`: before a run, take what the learner's paper treats as given.
-    - `diagnostics()`: a dict of numbers to log.
-    - `policy()`: the greedy policy as [S, A] probabilities, for exact evaluation and export.
-    - `act_batch(observations)`: actions for several environments at once.
-    - `advance(world, steps)`: a compiled loop. `CompiledAgent` provides it.
-    - `follows_one_trajectory`: if true, several environments at once are refused.
-    - `notes`: sentences for the report.
+    A mask has a 0 or a 1 for each action. An agent may leave `mask` and `next_mask` out, and is
+    then never given one. The runner also uses the protocols below, where an agent follows them.
     """
 
-    def act(self, observation: Any, greedy: bool = False) -> Any:
-        """An action. With `greedy`: no exploration, and no effect on later learning."""
+    def act(self, observation: Any, greedy: bool = False, mask: Any = None) -> Any:
+        """An action that `mask` allows. With `greedy`: no exploration, and no later effect."""
 
     def update(
         self,
@@ -29,6 +29,7 @@ class Agent(Protocol):
         next_observation: Any,
         terminated: bool = False,
         truncated: bool = False,
+        next_mask: Any = None,
     ) -> None:
         """Learn from any transition. Nothing follows termination; a time-out still bootstraps."""
 
@@ -37,3 +38,55 @@ class Agent(Protocol):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on exactly where the agent that gave `state` was."""
+
+
+@runtime_checkable
+class Prepares(Protocol):
+    def prepare(self, task: Task, steps: int) -> None:
+        """Before a run, take what the learner's paper treats as given."""
+
+
+@runtime_checkable
+class Diagnoses(Protocol):
+    def diagnostics(self) -> Mapping[str, float]:
+        """Numbers to log. Looking must not change what is learned."""
+
+
+@runtime_checkable
+class ShowsHistograms(Protocol):
+    def histograms(self) -> Mapping[str, np.ndarray]:
+        """Up to some thousand values under each name, such as `q` and `bonus`."""
+
+
+@runtime_checkable
+class ListsPolicy(Protocol):
+    def policy(self) -> np.ndarray:
+        """The greedy policy as [S, A] probabilities, for exact evaluation and export."""
+
+
+@runtime_checkable
+class ActsInBatches(Protocol):
+    def act_batch(self, observations: Sequence[Any], *, masks: Any = None) -> list[Any]:
+        """Actions for several environments. `masks`, if given, is [B, A] booleans."""
+
+
+@runtime_checkable
+class LearnsInBatches(Protocol):
+    def update_batch(self, steps: Sequence[Step]) -> None:
+        """`update` for checked steps of several environments.
+
+        One round of steps may come in pieces, which must not change what is learned.
+        """
+
+
+@runtime_checkable
+class HasLoop(Protocol):
+    def advance(self, world: World, steps: int) -> None:
+        """Simulate and learn in compiled code. `CompiledAgent` provides it."""
+
+
+@runtime_checkable
+class HasNotes(Protocol):
+    @property
+    def notes(self) -> Sequence[str]:
+        """Sentences for the report."""

@@ -1,17 +1,18 @@
 """Mapping the user's rewards onto the unit range that the learners assume."""
 
-import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from pydantic import field_validator
 
-from olq_torch.core.errors import DivergenceError
 from olq_torch.core.options import Options
+from olq_torch.envs.rules import Objective
 
 
 class AgentOptions(Options):
     reward_range: tuple[float, float] | None = None
     """Least and largest reward. Taken from the model, or else widened as rewards are seen."""
+    objective: Objective | None = None
+    """`per-step` or `per-episode`. A run fills it in; unset, a termination means `per-episode`."""
 
     @field_validator("reward_range")
     @classmethod
@@ -45,10 +46,3 @@ class RewardScale(NamedTuple):
         if self.low - slack <= low and high <= self.high + slack:
             return self
         return self._replace(low=min(self.low, low), high=max(self.high, high))
-
-
-def finite_reward(reward: Any, step: int) -> float:
-    reward = float(reward)
-    if not math.isfinite(reward):
-        raise DivergenceError(f"The reward at step {step} is {str(reward).replace('nan', 'NaN')}.")
-    return reward

@@ -10,6 +10,7 @@ from olq_torch.agents.rewards import RewardScale
 from olq_torch.certify import assumptions, lemmas, observed
 from olq_torch.certify.contraction import check_contraction
 from olq_torch.certify.pac import check_pac
+from olq_torch.certify.page import FORMAT, certificate_sections
 from olq_torch.certify.reduction import check_reduction
 from olq_torch.certify.verdict import Finding, Premise, not_applicable
 from olq_torch.core.errors import InputError
@@ -17,12 +18,12 @@ from olq_torch.core.files import write_json
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.task import describe_task
-from olq_torch.experiment.board import Board
-from olq_torch.experiment.certificate_page import FORMAT
-from olq_torch.experiment.config import build_config
-from olq_torch.experiment.folder import exclusive
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solver import Solution, solve
+from olq_torch.reports.report import write_report
+from olq_torch.runner.board import Board
+from olq_torch.sweeps.config import build_config
+from olq_torch.sweeps.folder import exclusive
 from olq_torch.tabular.agent import PaperOLQ
 from olq_torch.tabular.options import PaperOptions
 
@@ -152,8 +153,6 @@ def _notes(rescaled: bool, findings: dict[str, Finding], options: dict[str, Any]
 
 
 def _store(out: Path, certificate: dict[str, Any], trials: list[observed.Trial]) -> None:
-    from olq_torch.experiment.report import write_report  # Matplotlib is slow to import
-
     with exclusive(out):
         write_json(out / "certificate.json", certificate)
         folder = out / "runs" / "certify"
@@ -173,4 +172,4 @@ def _store(out: Path, certificate: dict[str, Any], trials: list[observed.Trial])
             for series in (m["series"] for m in certificate["measurements"].values()):
                 points = zip(series["step"], series["margin"], strict=True)
                 board.add({"step": step, "margin/deep_optimism": x} for step, x in points)
-        write_report([out], out)
+        write_report([out], out, certificate_sections([out], out))

@@ -7,8 +7,8 @@ import numpy as np
 from olq_torch.core.errors import InputError
 from olq_torch.deep.agent import DeepOLQ
 from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.experiment.api import run
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.runner.api import run
 
 MOST_STATES = 5000
 

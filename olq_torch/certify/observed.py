@@ -12,10 +12,10 @@ from olq_torch.certify import monitor
 from olq_torch.certify.verdict import OBSERVED, TOLERANCE, Finding, Premise, judge, not_applicable
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.task import Task
-from olq_torch.experiment.api import run
-from olq_torch.experiment.executors import available_cores
-from olq_torch.experiment.session import Result
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.runner.api import run
+from olq_torch.runner.session import Result
+from olq_torch.sweeps.executors import available_cores
 from olq_torch.tabular.agent import PaperOLQ
 
 MOST_CHAINS = 16

@@ -16,9 +16,9 @@ from olq_torch.core.random import categorical, derive_seed
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import describe_task
-from olq_torch.experiment.config import RunOptions
-from olq_torch.experiment.session import Session
 from olq_torch.mdp.chains import policy_gain
+from olq_torch.runner.options import RunOptions
+from olq_torch.runner.session import Session
 
 
 class PacOptions(Options):

@@ -51,8 +51,8 @@ def run(
 ) -> None:
     """Run an experiment, and write its report."""
     from olq_torch.cli import display
-    from olq_torch.experiment import sweep
-    from olq_torch.experiment.config import build_config, read_config
+    from olq_torch.sweeps import sweep
+    from olq_torch.sweeps.config import build_config, read_config
 
     if config is None and env is None:
         raise InputError("Name a config or an environment, as in: olq run --env inventory")
@@ -73,7 +73,7 @@ def resume(
 ) -> None:
     """Finish or extend an experiment, from its checkpoints."""
     from olq_torch.cli import display
-    from olq_torch.experiment import sweep
+    from olq_torch.sweeps import sweep
 
     with display.progress_bar() as progress:
         total = _overrides(None, steps, None).get("steps")
@@ -126,9 +126,9 @@ def certify(
 ) -> None:
     """Check the paper's claims on an MDP, while olq-paper runs on it."""
     from olq_torch.certify.certificate import certify_claims
+    from olq_torch.certify.page import certificate_table
     from olq_torch.cli import display
     from olq_torch.envs.factory import make_env
-    from olq_torch.experiment.tables import certificate_table
     from olq_torch.tabular.options import PaperOptions
 
     given = _overrides(settings, steps, seeds) | (
@@ -175,10 +175,11 @@ def main() -> None:
 
 
 def _conclude(folders: list[Path], out: Path) -> None:
+    from olq_torch.certify.page import certificate_sections
     from olq_torch.cli import display
-    from olq_torch.experiment.report import write_report
+    from olq_torch.reports.report import write_report
 
-    digest = write_report(folders, out)
+    digest = write_report(folders, out, certificate_sections(folders, out))
     display.show_digest(digest)
     display.show_whereabouts(out, "Results", folders[0] / "summary.json")
     if digest.failures:

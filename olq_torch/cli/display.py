@@ -34,7 +34,7 @@ def console() -> Console:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    from olq_torch.experiment.sweep import Interrupted
+    from olq_torch.sweeps.sweep import Interrupted
 
     errors = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())

@@ -9,7 +9,7 @@ from olq_torch.cli import display
 from olq_torch.core.errors import unknown
 from olq_torch.core.options import import_object
 from olq_torch.envs.catalog import BUILT_INS
-from olq_torch.experiment.config import Config, shipped_configs
+from olq_torch.sweeps.config import Config, shipped_configs
 
 
 def show_all() -> None:

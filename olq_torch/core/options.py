@@ -6,7 +6,7 @@ import sys
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -35,6 +35,12 @@ class Options(BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+    former_defaults: ClassVar[dict[str, Any]] = {}
+    """What an option meant in stored runs that do not name it, where that is not its default.
+
+    Format 1 kept only the options that the user gave, and no format names options added later.
+    """
 
     @model_validator(mode="before")
     @classmethod

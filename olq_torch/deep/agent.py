@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from olq_torch.agents.rewards import finite_reward
 from olq_torch.core import limits
 from olq_torch.core.errors import DivergenceError, InputError, brief
 from olq_torch.core.files import check_format
@@ -21,6 +20,7 @@ from olq_torch.deep.options import DeepOptions
 from olq_torch.deep.replay import Replay, Transitions
 from olq_torch.deep.trainers import make_trainer
 from olq_torch.deep.update import Batch
+from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.spaces import Space, index_actions, index_states
 from olq_torch.envs.task import Task
 from olq_torch.mdp.operators import span

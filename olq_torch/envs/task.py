@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -11,12 +11,10 @@ from gymnasium.spaces import Discrete
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from olq_torch.core.errors import InputError, unknown
+from olq_torch.envs.rules import OBJECTIVES
 from olq_torch.mdp.episodic import episode_values
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solver import solve
-
-Objective = Literal["per-step", "per-episode"]
-OBJECTIVES = ("per-step", "per-episode")
 
 _HARMLESS_WRAPPERS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
 

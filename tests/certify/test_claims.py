@@ -12,8 +12,8 @@ from olq_torch.certify import contraction, lemmas, observed
 from olq_torch.certify.reduction import check_reduction
 from olq_torch.certify.verdict import Premise
 from olq_torch.core.random import Purpose, derive_seed
-from olq_torch.experiment.sources import lane_seed
 from olq_torch.mdp import FiniteMDP, averaged_bellman, load_mdp, policy_gain, solve, span
+from olq_torch.runner.sources import lane_seed
 
 DENSE = SUITE / "dense_random.json"
 

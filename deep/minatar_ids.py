@@ -1,7 +1,0 @@
-"""Importing this registers MinAtar's games, so a config can say `deep.minatar_ids:MinAtar/…`."""
-
-import gymnasium
-from minatar.gym import register_envs
-
-if "MinAtar/Breakout-v1" not in gymnasium.registry:
-    register_envs()

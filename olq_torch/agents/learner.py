@@ -1,0 +1,77 @@
+"""The base of the shipped learners: the public `act` and `update`, with all their checks."""
+
+import copy
+from typing import Any, ClassVar
+
+import numpy as np
+
+from olq_torch.agents.rewards import AgentOptions
+from olq_torch.core.options import check_seed
+from olq_torch.envs.rules import Step, finite_reward, read_mask, through_restart
+from olq_torch.envs.snapshot import freeze, thaw
+from olq_torch.envs.spaces import Space, index_actions
+
+
+class Learner:
+    """A subclass supplies `_act` and `_update`, counts `steps`, and saves `_held_state()`."""
+
+    Options: ClassVar[type[AgentOptions]] = AgentOptions
+
+    def __init__(
+        self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
+    ) -> None:
+        self.observation_space, self.action_space = observation_space, action_space
+        self.options: Any = self.Options.parse(options, "agent")
+        self.seed = check_seed(seed)
+        self.steps = 0
+        self._actions = index_actions(action_space)
+        self._held: Step | None = None  # per step: a termination, until its restart is seen
+
+    def act(self, observation: Any, greedy: bool = False, mask: Any = None) -> Any:
+        allowed = read_mask(mask, self._actions.size)
+        if not greedy:
+            self._restart_at(observation, allowed)
+        return self._actions.element(self._act(observation, greedy, allowed))
+
+    def update(
+        self,
+        observation: Any,
+        action: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool = False,
+        truncated: bool = False,
+        next_mask: Any = None,
+    ) -> None:
+        self._restart_at(observation, None)
+        step = Step(
+            observation=observation,
+            action=action,
+            reward=finite_reward(reward, self.steps + 1),
+            next_observation=next_observation,
+            terminated=bool(terminated),
+            truncated=bool(truncated),
+            next_mask=read_mask(next_mask, self._actions.size, may_be_empty=bool(terminated)),
+        )
+        if step.terminated and self.options.objective == "per-step":
+            self._held = copy.deepcopy(step)
+        else:
+            self._update(step)
+
+    def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:
+        """The number of an action that `mask` allows."""
+        raise NotImplementedError
+
+    def _update(self, step: Step) -> None:
+        raise NotImplementedError
+
+    def _restart_at(self, observation: Any, mask: np.ndarray | None) -> None:
+        if self._held:
+            step, self._held = self._held, None
+            self._update(through_restart(step, observation, mask))
+
+    def _held_state(self) -> Any:
+        return freeze(tuple(self._held)) if self._held else None
+
+    def _load_held(self, saved: Any) -> None:
+        self._held = Step(*thaw(saved)) if saved else None

@@ -1,1 +1,0 @@
-"""Running experiments: configs, drivers, checkpoints, sweeps, TensorBoard and reports."""

@@ -1,0 +1,1 @@
+"""One run: an agent on an environment, stepped, measured, evaluated and logged."""

@@ -1,0 +1,17 @@
+"""The options of one run, which are config keys too."""
+
+from olq_torch.core.options import Count, Options
+from olq_torch.envs.rules import Objective
+
+
+class RunOptions(Options):
+    steps: Count = 1_000_000
+    """Steps of each run, summed over its environments."""
+    objective: Objective | None = None
+    """`per-step` or `per-episode`. By default, the environment's own."""
+    eval_every: Count | None = None
+    """Steps between evaluations of the greedy policy."""
+    eval_episodes: Count = 20
+    """Episodes in an evaluation that has to be sampled."""
+    eval_steps: Count = 2000
+    """Cap on an evaluation episode with no time limit; length of a sampled per-step evaluation."""

@@ -1,0 +1,94 @@
+"""`summary.json` and `curves.csv`: an experiment's results in plain files."""
+
+import csv
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from olq_torch.core.errors import InputError
+from olq_torch.core.files import inert, write_csv, write_json
+from olq_torch.runner.board import TAGS, Board
+from olq_torch.sweeps.folder import Folder, read_stored
+from olq_torch.sweeps.plan import Cell
+
+FORMAT = 1
+_KEYS = ("env", "label", "seed")
+
+
+class Group(NamedTuple):
+    """The finished seeds of one learner on one environment."""
+
+    env: str
+    label: str
+    runs: list[dict[str, Any]]
+    rows: list[list[dict[str, float]]]  # for each run
+
+    def finals(self, measure: str) -> np.ndarray:
+        return np.array([run[measure] for run in self.runs if measure in run])
+
+    def curve(self, measure: str) -> tuple[np.ndarray, np.ndarray]:
+        """The steps at which every seed has `measure`, and its values [seeds, steps]."""
+        logs = [{row["step"]: row[measure] for row in rows if measure in row} for rows in self.rows]
+        steps = [step for step in logs[0] if all(step in log for log in logs)]
+        return np.array(steps), np.array([[log[step] for step in steps] for log in logs])
+
+
+def collect(
+    folder: Folder, cells: list[Cell], errors: dict[tuple[str, int], str]
+) -> dict[str, Any]:
+    """Gather the runs' own files into the experiment's, and log the mean of each learner."""
+    summary: dict[str, Any] = {"format": FORMAT, "runs": [], "failures": []}
+    curves = []
+    for cell in cells:
+        group = Group(cell.env_label, cell.label, [], [])
+        for seed in folder.config.seeds:
+            outcome = folder.outcome(cell, seed) or {}
+            key = {"env": cell.env_label, "label": cell.label, "seed": seed}
+            curves += [key | row for row in outcome.get("rows", ())]
+            if outcome.get("summary", {}).get("steps") == folder.config.steps:
+                group.runs.append(outcome["summary"])
+                group.rows.append(outcome["rows"])
+            else:
+                error = errors.get((cell.path, seed)) or outcome.get("error", "It did not finish.")
+                summary["failures"].append({**key, "agent": cell.agent["name"], "error": error})
+        summary["runs"] += group.runs
+        if len(group.runs) > 1:
+            with Board(folder.path / "runs" / cell.path / "mean", replace=True) as board:
+                board.add(_mean_rows(group))
+    logged = dict.fromkeys(name for row in curves for name in row)
+    columns = list(dict.fromkeys([*_KEYS, "step", *(m for m in TAGS if m in logged), *logged]))
+    write_csv(folder.path / "curves.csv", columns, ([r.get(c) for c in columns] for r in curves))
+    write_json(folder.path / "summary.json", summary)
+    return summary
+
+
+def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
+    """The groups and the failures of the experiment in `path`."""
+    if (path / "config.json").exists() and not (path / "summary.json").exists():
+        raise InputError(f"The experiment in {path} has not finished. Use `olq resume {path}`.")
+    summary = read_stored(path / "summary.json", FORMAT)
+    curves, groups = defaultdict(list), dict[tuple[str, str], Group]()
+    try:
+        with (path / "curves.csv").open(encoding="utf-8-sig", newline="") as stream:
+            for row in csv.DictReader(stream):
+                key = tuple(row.pop(name) for name in _KEYS)
+                curves[key].append({name: float(x) for name, x in row.items() if x})
+        for run in summary["runs"]:
+            env, label = run["env"], run["label"]
+            group = groups.setdefault((env, label), Group(env, label, [], []))
+            group.runs.append(run)
+            group.rows.append(curves[inert(env), inert(label), str(run["seed"])])
+    except (KeyError, ValueError, TypeError, csv.Error) as error:
+        raise InputError(
+            f"The results in {path} are damaged ({error!r}). `olq resume` rebuilds them."
+        ) from None
+    return list(groups.values()), summary.get("failures", [])
+
+
+def _mean_rows(group: Group) -> Iterator[dict[str, float]]:
+    for rows in zip(*group.rows, strict=True):
+        shared = [name for name in rows[0] if all(name in row for row in rows)]
+        yield {name: sum(row[name] for row in rows) / len(rows) for name in shared}

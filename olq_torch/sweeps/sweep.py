@@ -1,0 +1,181 @@
+"""Starting and resuming experiments: check everything, run what is unfinished, collect."""
+
+import signal
+import threading
+import time
+from asyncio import CancelledError
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from olq_torch.core.errors import InputError
+from olq_torch.runner.board import agent_options
+from olq_torch.runner.drivers import CompiledDriver
+from olq_torch.sweeps.beacon import Beacon
+from olq_torch.sweeps.checkpoints import check_saveable
+from olq_torch.sweeps.config import Config, build_config
+from olq_torch.sweeps.executors import (
+    ClusterExecutor,
+    LocalExecutor,
+    available_cores,
+    one_thread_each,
+)
+from olq_torch.sweeps.folder import Folder, check_unused, exclusive
+from olq_torch.sweeps.plan import Cell, plan
+from olq_torch.sweeps.summary import collect
+from olq_torch.sweeps.worker import Job, describe_failure, make_session
+
+Progress = Callable[[int, int], None]  # steps done, steps in all
+IN_FLIGHT = 2000  # jobs handed to an executor at one time
+
+
+class Workers(NamedTuple):
+    jobs: int | None = None
+    scheduler: str | None = None
+    progress: Progress | None = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the sweep, and every run under way has saved."""
+
+    def __init__(self, folder: Path, signal_number: int) -> None:
+        super().__init__(f"Stopped and saved. Carry on with: olq resume {folder}")
+        self.signal_number = signal_number
+
+
+def start(config: Config, out: Path, workers: Workers) -> dict[str, Any]:
+    """Run an experiment into `out`. Returns what `summary.json` holds."""
+    check_unused(out)
+    folder, cells = Folder(out.resolve(), config), plan(config)
+    with one_thread_each(), closing(_executor(workers)) as executor:
+        compiled = _rehearse(folder, cells, config.steps)
+        with exclusive(out), _lit(folder, executor) as beacon:
+            folder.create(cells)
+            return _finish(folder, cells, compiled, executor, beacon, workers.progress)
+
+
+def resume(path: Path, steps: Any, workers: Workers) -> dict[str, Any]:
+    """Finish the experiment in `path`, extending it to `steps` if that is given."""
+    Folder.open(path)  # before the lock, which would create the folder
+    with exclusive(path), one_thread_each(), closing(_executor(workers)) as executor:
+        folder = Folder.open(path.resolve())
+        old, cells = folder.config, plan(folder.config)
+        new = build_config(old.model_dump(), settings={} if steps is None else {"steps": steps})
+        if new.steps < old.steps:
+            raise InputError(f"--steps can only extend this run, which has {old.steps:,} steps.")
+        compiled = _rehearse(folder, cells, new.steps)
+        with _lit(folder, executor) as beacon:
+            if new.steps > old.steps:
+                folder.config = new
+                folder.save_config()
+            return _finish(folder, cells, compiled, executor, beacon, workers.progress)
+
+
+def _executor(workers: Workers) -> Any:
+    if workers.jobs is not None and workers.jobs < 1:
+        raise InputError(f"--jobs must be 1 or more, not {workers.jobs}.")
+    if workers.scheduler:
+        return ClusterExecutor(workers.scheduler)
+    return LocalExecutor(workers.jobs or available_cores())
+
+
+def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> list[bool]:
+    """Set up each cell once, so that mistakes show before any work. Says which are compiled."""
+    compiled = []
+    for cell in cells:
+        try:
+            session = make_session(folder, cell, folder.config.seeds[0])
+        except InputError as error:
+            raise InputError(f"{cell.label} on {cell.env_label}: {error}") from None
+        planned_for = agent_options(session.agent).get("total_steps")
+        if steps > folder.config.steps and planned_for and steps > planned_for:
+            raise InputError(
+                f"{cell.label} cannot be extended: T = {planned_for:,} is part of its constants. "
+                "Start a new run."
+            )
+        if ":" in cell.agent["name"]:
+            check_saveable(session.agent.state_dict())
+        compiled.append(isinstance(session.driver, CompiledDriver))
+    return compiled
+
+
+@contextmanager
+def _lit(folder: Folder, executor: Any) -> Iterator[Beacon]:
+    beacon = Beacon.light(folder.path)
+    try:
+        executor.check(beacon)
+        yield beacon
+    finally:
+        beacon.remove()
+
+
+@contextmanager
+def _stopping_on_signals(beacon: Beacon) -> Iterator[list[int]]:
+    received: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        received.append(number)
+        beacon.stop()
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    previous = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _finish(
+    folder: Folder,
+    cells: list[Cell],
+    compiled: list[bool],
+    executor: Any,
+    beacon: Beacon,
+    progress: Progress | None,
+) -> dict[str, Any]:
+    steps = folder.config.steps
+    runs = [
+        (c, seed, fast)
+        for c, fast in zip(cells, compiled, strict=True)
+        for seed in folder.config.seeds
+    ]
+    waiting = deque(
+        (Job(number, folder, cell, seed, beacon), fast)
+        for number, (cell, seed, fast) in enumerate(runs)
+        if not folder.is_finished(cell, seed)
+    )
+    running: dict[Any, Job] = {}
+    errors: dict[tuple[str, int], str] = {}
+    with _stopping_on_signals(beacon) as signals:
+        while running or (waiting and beacon.is_lit()):
+            while waiting and len(running) < IN_FLIGHT and beacon.is_lit():
+                job, fast = waiting.popleft()
+                running[executor.submit(job, fast)] = job
+            time.sleep(0.05)
+            for future, job in list(running.items()):
+                if future.done():
+                    beacon.forget(running.pop(future).number)
+                    if error := _error_of(future):
+                        errors[job.cell.path, job.seed] = describe_failure(error)
+                elif not beacon.is_lit() and not beacon.has_started(job.number):
+                    running.pop(future)  # it has nothing to save, and will see the beacon is out
+                    future.cancel()
+            if progress:
+                done = (len(runs) - len(waiting) - len(running)) * steps + beacon.steps_under_way()
+                progress(done, len(runs) * steps)
+    if not beacon.is_lit():
+        raise Interrupted(folder.path, signals[0] if signals else signal.SIGTERM)
+    return collect(folder, cells, errors)
+
+
+def _error_of(future: Any) -> BaseException | None:
+    """A failure that the worker could not record itself: a full disk, a crash, a lost cluster."""
+    try:
+        future.result()
+    except (Exception, CancelledError) as error:
+        return error
+    return None

@@ -1,0 +1,60 @@
+"""The MDPs and seeds of the regret studies, and one way of running a learner on them."""
+
+import os
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import olq_torch as olq
+
+TUNING_SEEDS = range(1000, 1004)
+REPORT_SEEDS = range(200, 232)
+
+# Other sizes and parameters than any MDP used in tuning.
+HELD_OUT = [
+    ("river-swim", {"size": 9, "forward": 0.4}),
+    ("jump-river", {"size": 8, "jump": 0.015, "forward": 0.33}),
+    ("admission", {"size": 12, "arrival": 0.75, "service": 0.5, "holding": 0.06}),
+    ("inventory", {"size": 13, "max_order": 5, "demand": 3.5, "holding": 0.12}),
+    ("access-control", {"size": 9, "priorities": 3, "release": 0.07}),
+    ("random", {"size": 32, "actions": 4, "branching": 4, "restart": 0.05, "instance": 91}),
+    ("random", {"size": 9, "actions": 3, "branching": 9, "restart": 0, "instance": 92}),
+    ("episodic", {"size": 5, "actions": 3, "length": 6, "instance": 93}),
+]
+
+
+def suite() -> dict[str, Any]:
+    paths = sorted((Path(__file__).parents[1] / "suite").glob("*.json"))
+    return {path.stem: olq.mdp.load_mdp(path) for path in paths}
+
+
+def held_out(noise: str) -> dict[str, Any]:
+    return {
+        name + f"-{options['size']}": olq.make_env(name, **options, reward_noise=noise).model
+        for name, options in HELD_OUT
+    }
+
+
+def run_once(mdp: Any, agent: str, seed: int, steps: int, **options: Any) -> Any:
+    env = olq.make_env(mdp)
+    return olq.run(
+        env, olq.make_agent(agent, env.observation_space, env.action_space, seed, **options), steps
+    )
+
+
+def run_seeds(
+    mdp: Any, agent: str, seeds: Iterable[int], steps: int = 10**6, **options: Any
+) -> list[Any]:
+    with ThreadPoolExecutor(int(os.environ.get("JOBS", os.cpu_count() or 1))) as threads:
+        return list(threads.map(lambda seed: run_once(mdp, agent, seed, steps, **options), seeds))
+
+
+def mean_regret(mdp: Any, agent: str, seeds: Iterable[int], **options: Any) -> float:
+    return float(np.mean([r.gap_regret for r in run_seeds(mdp, agent, seeds, **options)]))
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.log(list(values)).mean()))

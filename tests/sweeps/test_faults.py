@@ -1,0 +1,134 @@
+"""Real processes, real signals, and a real Dask cluster on 127.0.0.1."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+from helpers import CHILD_ENV, outcome, wait_for
+
+import olq_torch as olq
+from olq_torch.sweeps import sweep
+from olq_torch.sweeps.beacon import Beacon
+from olq_torch.sweeps.config import build_config
+from olq_torch.sweeps.executors import ClusterExecutor
+
+TABULAR = {"env": "inventory", "agents": "olq", "steps": 25_000_000, "seeds": 2}
+DEEP = {"env": "CartPole-v1", "agents": "olq-deep", "steps": 2000, "seeds": 1, "eval_episodes": 1}
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    started = []
+
+    def start(*arguments, **options):
+        command = [sys.executable, "-m", *map(str, arguments)]
+        started.append(
+            subprocess.Popen(
+                command, cwd=tmp_path, env=CHILD_ENV, start_new_session=True, text=True, **options
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def flags(raw, **more):
+    return [f"--set={key}={value}" for key, value in (raw | more).items()] + [
+        "--env",
+        raw["env"],
+        "--out",
+        "out",
+    ]
+
+
+def unbroken(raw, folder):
+    sweep.start(build_config(raw), folder, sweep.Workers())
+    return outcome(folder)
+
+
+@pytest.mark.parametrize(
+    ("raw", "number"),
+    [
+        (TABULAR, signal.SIGKILL),
+        (TABULAR, signal.SIGINT),
+        (DEEP, signal.SIGKILL),
+        (DEEP, signal.SIGTERM),
+    ],
+)
+def test_a_stopped_sweep_resumes_to_the_same_results(tmp_path, spawn, raw, number):
+    out, killed = tmp_path / "out", number == signal.SIGKILL
+    process = spawn(
+        "olq_torch",
+        "run",
+        *flags(raw, checkpoint_seconds=0.05 if killed else 999),
+        stderr=subprocess.PIPE,
+    )
+    wait_for(lambda: any(out.glob("runs/*/*/checkpoint-*" if killed else ".live/*/*.steps")))
+    os.killpg(process.pid, number)
+    errors = process.communicate(timeout=60)[1]
+    assert not (out / "summary.json").exists()
+    assert any(out.glob("runs/*/*/checkpoint-*"))
+    if not killed:
+        assert (process.returncode, errors.strip()) == (
+            128 + number,
+            f"Stopped and saved. Carry on with: olq resume {out}",
+        )
+    sweep.resume(out, None, sweep.Workers())
+    assert outcome(out) == unbroken(raw, tmp_path / "whole")
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
+    quiet = {"stderr": subprocess.DEVNULL}
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    spawn(
+        "distributed.cli.dask_scheduler",
+        *local,
+        "--port",
+        0,
+        "--scheduler-file",
+        "at.json",
+        **quiet,
+    )
+    wait_for(
+        lambda: (tmp_path / "at.json").exists() and (tmp_path / "at.json").read_text().endswith("}")
+    )
+    address = json.loads((tmp_path / "at.json").read_text())["address"]
+    workers = [
+        spawn(
+            "distributed.cli.dask_worker", address, *local, "--nthreads", 1, "--no-nanny", **quiet
+        )
+        for _ in range(2)
+    ]
+
+    with contextlib.closing(ClusterExecutor(address)) as cluster:
+        cluster._client.wait_for_workers(2, timeout=60)
+        with pytest.raises(olq.InputError, match="cannot see the output folder"):
+            cluster.check(Beacon(tmp_path / "not-shared" / ".live" / "x"))
+
+    raw, out = TABULAR | {"steps": 80_000_000}, tmp_path / "out"
+    client = spawn("olq_torch", "run", *flags(raw, checkpoint_seconds=0.05), "--scheduler", address)
+    wait_for(lambda: len({path.parent for path in out.glob("runs/*/*/checkpoint-*")}) == 2)
+    workers[0].kill()
+    assert len(list(out.glob("runs/*/*/result.json"))) < 2
+    assert client.wait(timeout=120) == 0
+    assert outcome(out) == unbroken(raw, tmp_path / "whole")
+
+
+def test_an_unreachable_scheduler_is_reported_before_any_work(olq_cli, tmp_path):
+    with socket.socket() as ours:  # bound, so nobody else has the port, but not listening
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        code, _, errors = olq_cli(
+            "run", "--env", "inventory", "--scheduler", address, "--out", "out"
+        )
+    assert (code, (tmp_path / "out").exists()) == (2, False)
+    assert "Cannot reach the Dask scheduler" in errors
