@@ -19,7 +19,7 @@ def policy_gain(mdp: FiniteMDP, policy: ArrayLike) -> float:
 
 
 def policy_matrix(mdp: FiniteMDP, policy: ArrayLike) -> sparse.csr_array:
-    """The [S, S·A] matrix that averages over the policy's actions."""
+    """The [S, S·A] matrix that averages over the policy's actions, or their stand-ins."""
     weights = as_numbers("policy", policy)
     if weights.ndim == 1:
         weights = (weights[:, None] == np.arange(mdp.actions)).astype(np.float64)
@@ -28,7 +28,9 @@ def policy_matrix(mdp: FiniteMDP, policy: ArrayLike) -> sparse.csr_array:
         raise InputError(f"A policy is {mdp.states} actions, or {mdp.R.shape} probabilities.")
     weights = weights / weights.sum(axis=1, keepdims=True)
     s, a = np.nonzero(weights)
-    return sparse.csr_array((weights[s, a], (s, s * mdp.actions + a)), (mdp.states, weights.size))
+    played = a if mdp.stand_in is None else mdp.stand_in[s, a]
+    entries = (weights[s, a], (s, s * mdp.actions + played))
+    return sparse.csr_array(entries, (mdp.states, weights.size))
 
 
 def evaluate_policy(mdp: FiniteMDP, policy: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

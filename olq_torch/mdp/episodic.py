@@ -27,7 +27,10 @@ def reduce_episodic(P: ArrayLike, R: ArrayLike, start: int = 0, **details: Any) 
     if start not in range(S):
         raise InputError(f"start must be a state from 0 to {S - 1}.")
     P[-1] = np.arange(S) == start
-    h, s, a, s2 = np.nonzero(P)
+    P[np.isneginf(R)] = np.arange(S) == start  # a missing action's row may hold anything
+    listed = P != 0
+    listed[..., 0] |= ~listed.any(axis=3)  # so that a row of zeros is refused
+    h, s, a, s2 = np.nonzero(listed)
     columns = (h * S + s, a, (h + 1) % H * S + s2, P[h, s, a, s2], R[h, s, a], h == H - 1)
     return FiniteMDP.from_outcomes(H * S, A, *columns, start=start, **details)
 
@@ -44,7 +47,7 @@ def episode_length(mdp: FiniteMDP) -> int | None:
     used = reached[source]
     if ((depth[source[used]] + 1) % length != depth[target[used]]).any():
         return None
-    last = mdp.P[np.flatnonzero(np.repeat(depth == length - 1, mdp.actions))]
+    last = mdp.P[np.flatnonzero((depth == length - 1)[:, None] & mdp.available)]
     restarts = (np.diff(last.indptr) == len(starts)).all()
     return length if restarts and np.allclose(last.data, mdp.start[last.indices]) else None
 
@@ -52,7 +55,7 @@ def episode_length(mdp: FiniteMDP) -> int | None:
 def episode_values(mdp: FiniteMDP) -> np.ndarray:
     """Q*[s, a]: the best total reward until termination, with no time limit."""
     v = np.zeros(mdp.states)
-    tolerance = 1e-13 * np.abs(mdp.R).max()
+    tolerance = 1e-13 * np.abs(mdp.R[mdp.available]).max()
     for _ in range(min(SWEEPS, int(WORK / len(mdp.reward)))):
         q = mdp.R + (mdp.continuing @ v).reshape(mdp.R.shape)
         previous, v = v, q.max(axis=1)

@@ -35,6 +35,7 @@ def reach_values(mdp: FiniteMDP, targets: np.ndarray) -> Iterator[np.ndarray]:
     while True:
         chance[targets, np.arange(len(targets))] = 1
         by_action = np.minimum(mdp.P @ chance, 1).reshape(mdp.states, mdp.actions, -1)
+        by_action[~mdp.available] = 1  # so that a missing action is never the least
         yield by_action
         chance = by_action.min(axis=1)
 
@@ -86,7 +87,7 @@ def candidate_states(mdp: FiniteMDP, horizon: int) -> np.ndarray:
 
 def avoiding_actions(mdp: FiniteMDP, state: int) -> np.ndarray:
     """[S, A]: the actions after which some policy never visits `state`."""
-    safe = np.ones(mdp.R.shape, dtype=bool)
+    safe = mdp.available.copy()
     incoming = mdp.P.tocsc()
     doomed = np.arange(mdp.states) == state
     frontier = np.array([state])

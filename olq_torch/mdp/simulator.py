@@ -28,6 +28,7 @@ class Simulator(NamedTuple):
 
 @functools.lru_cache(maxsize=2)  # the seeds of an experiment share one
 def simulator_for(mdp: FiniteMDP) -> Simulator:
+    mdp = mdp.with_stand_ins()  # so that the compiled loop needs no mask
     starts = np.flatnonzero(mdp.start)
     offsets = np.append(mdp.offsets, mdp.offsets[-1] + len(starts))
     threshold, alias = _alias_tables(offsets, np.append(mdp.probability, mdp.start[starts]))

@@ -40,7 +40,7 @@ class Solution:
 
 def solve(mdp: FiniteMDP) -> Solution:
     """Solve the per-step form. Raises `InputError` if the optimal gain depends on the start."""
-    unit = float(np.abs(mdp.R).max()) or 1.0
+    unit = float(np.abs(mdp.R[mdp.available]).max()) or 1.0
     solution = _value_iteration(mdp, np.zeros(mdp.states), unit)
     if solution.error > TARGET_ERROR * unit:  # the chain mixes slowly, or not at all
         bias = _policy_iteration(mdp, _head_for_best_state(mdp, solution.bias), unit)
@@ -62,7 +62,7 @@ def _value_iteration(mdp: FiniteMDP, v: np.ndarray, unit: float) -> Solution:
         v = v + 0.7 * (rise - rise[0])  # a partial step, so that periodic chains converge
     q = action_values(mdp, v)
     rise = q.max(axis=1) - v  # for any v at all, min(Lv − v) ≤ ρ* ≤ max(Lv − v)
-    rounding = 4 * np.finfo(float).eps * float(np.abs(q).max())
+    rounding = 4 * np.finfo(float).eps * float(np.abs(q[mdp.available]).max())
     return Solution(
         gain=float(rise.max() + rise.min()) / 2,
         bias=v - v.min(),
@@ -79,7 +79,9 @@ def _head_for_best_state(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
     distance = csgraph.shortest_path(moves.T, unweighted=True, indices=goal)
     after = (mdp.P @ np.minimum(distance, mdp.states)).reshape(q.shape)
     on_the_way = np.isfinite(distance) & (distance > 0)
-    return np.where(on_the_way, after.argmin(axis=1), q.argmax(axis=1))
+    return np.where(
+        on_the_way, np.where(mdp.available, after, np.inf).argmin(axis=1), q.argmax(axis=1)
+    )
 
 
 def _policy_iteration(mdp: FiniteMDP, policy: np.ndarray, unit: float) -> np.ndarray:
@@ -89,7 +91,7 @@ def _policy_iteration(mdp: FiniteMDP, policy: np.ndarray, unit: float) -> np.nda
         gain, bias = evaluate_policy(mdp, policy)
         if not np.isfinite(bias).all():
             return np.zeros(mdp.states)
-        next_gain = (mdp.P @ gain).reshape(mdp.R.shape)
+        next_gain = np.where(mdp.available, (mdp.P @ gain).reshape(mdp.R.shape), -np.inf)
         keeps_gain = next_gain >= next_gain.max(axis=1, keepdims=True) - IMPROVEMENT * unit
         q = np.where(keeps_gain, action_values(mdp, bias), -np.inf)
         improvable = ~keeps_gain[states, policy]

@@ -40,8 +40,12 @@ def parse_table(text: str) -> FiniteMDP:
             )
         indices = states[state.casefold()], actions[action.casefold()], states[target.casefold()]
         outcomes.append((*indices, _number(chance, mark, line), _number(reward, mark, line)))
-    return _with_stand_ins(
-        [np.array(c) for c in zip(*outcomes, strict=True)], state_names, action_names
+    return FiniteMDP.from_outcomes(
+        len(state_names),
+        len(action_names),
+        *(np.array(column) for column in zip(*outcomes, strict=True)),
+        state_names=state_names,
+        action_names=action_names,
     )
 
 
@@ -153,26 +157,3 @@ def _number_names(cells: Sequence[str]) -> tuple[dict[str, int], list[str]]:
     if all(re.fullmatch(r"-?\d{1,18}", key) for key in keys):
         keys.sort(key=int)
     return {key: i for i, key in enumerate(keys)}, [spelling[key] for key in keys]
-
-
-def _with_stand_ins(columns: list[np.ndarray], states: list[str], actions: list[str]) -> FiniteMDP:
-    """Where a state lacks an action, copy its first real one: a copy cannot change the optimum."""
-    s, a = columns[:2]
-    offered = np.zeros((len(states), len(actions)), dtype=bool)
-    offered[s, a] = True
-    first = offered.argmax(axis=1)
-    originals = np.flatnonzero(a == first[s])
-    limits.check_entries(len(originals) * len(actions))
-    row, lacking = np.nonzero(~offered[s[originals]])
-    copies = [column[originals[row]] for column in columns]
-    copies[1] = lacking
-    whole = [np.concatenate(parts) for parts in zip(columns, copies, strict=True)]
-    stand_in = np.where(offered, np.arange(len(actions)), first[:, None])
-    return FiniteMDP.from_outcomes(
-        len(states),
-        len(actions),
-        *whole,
-        state_names=states,
-        action_names=actions,
-        stand_in=stand_in,
-    )

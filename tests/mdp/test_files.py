@@ -108,8 +108,8 @@ def test_pickles_and_long_files_are_refused(tmp_path, monkeypatch):
 def test_spreadsheet_variants_give_the_same_model(tmp_path, saved):
     mdp = load(tmp_path, saved)
     assert (mdp.state_names, mdp.action_names) == (["Good", "Usé"], ["run", "repair"])
-    assert dense(mdp).tolist() == [[[0.75, 0.25], [0.75, 0.25]], [[0, 1], [1, 0]]]
-    assert mdp.R.tolist() == [[1.5, 1.5], [-0.5, -2]]
+    assert dense(mdp).tolist() == [[[0.75, 0.25], [0, 0]], [[0, 1], [1, 0]]]
+    assert mdp.R.tolist() == [[1.5, -np.inf], [-0.5, -2]]
 
 
 def test_a_missing_action_does_not_change_the_gain(tmp_path):
@@ -163,8 +163,8 @@ def test_a_damaged_file_gives_a_model_or_a_message(tmp_path, suffix, edits):
         data[place : place + (len(scrap) if suffix == ".npz" else length)] = scrap
     with contextlib.suppress(InputError):
         mdp = load(tmp_path, bytes(data), suffix)
-        assert dense(mdp).sum(2) == pytest.approx(1)
-        assert np.isfinite(mdp.R).all()
+        assert dense(mdp).sum(2) == pytest.approx(mdp.available.astype(float))
+        assert (np.isfinite(mdp.R) == mdp.available).all()
 
 
 json_values = st.recursive(
