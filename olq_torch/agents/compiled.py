@@ -1,24 +1,26 @@
 """The base of tabular learners: torch tables, stepped by compiled functions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
+from olq_torch.agents.action_sets import ActionSets
+from olq_torch.agents.learner import Learner
 from olq_torch.agents.loop import World, compile_loop
-from olq_torch.agents.rewards import AgentOptions, RewardScale
+from olq_torch.agents.rewards import RewardScale, range_note
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
-from olq_torch.core.options import check_seed
-from olq_torch.core.random import Purpose, derive_seed
-from olq_torch.envs.rules import finite_reward
-from olq_torch.envs.spaces import Space, index_actions, index_states
+from olq_torch.core.random import Purpose, argmax, derive_seed
+from olq_torch.envs.rules import Step
+from olq_torch.envs.spaces import Space, index_states
 from olq_torch.envs.task import Task
 
-FORMAT = 1
+FORMAT = 2
 PATIENCE = 200  # steps for each state-action pair, before very small rewards are believed
 
 
@@ -26,17 +28,17 @@ class MissingFacts(InputError):
     """Options that the user or a known model must supply before the first step."""
 
 
-class CompiledAgent:
+class CompiledAgent(Learner):
     """Subclass this, and supply `make_tables`, `preferences` and two compiled functions:
 
         choose(tables, s, rng) -> a
         learn(tables, s, a, r, s2, terminated, truncated, rng)
 
     They see states and actions numbered from 0, rewards on a range of width 1, and NumPy views
-    of the tables. Spaces, saving and the simulation loop come from here.
+    of the tables. Spaces, saving and the simulation loop come from here. To respect masks in
+    them, put `missing_actions` among the tables.
     """
 
-    Options: ClassVar[type[AgentOptions]] = AgentOptions
     choose: ClassVar[Callable[..., int]]
     learn: ClassVar[Callable[..., None]]
     assumed_range: ClassVar[tuple[float, float] | None] = (0.0, 1.0)
@@ -45,15 +47,15 @@ class CompiledAgent:
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
-        self.options: Any = self.Options.parse(options, "agent")
-        self.seed = check_seed(seed)
-        self._actions = index_actions(action_space)
+        super().__init__(observation_space, action_space, seed, **options)
         self._states = index_states(observation_space)
         self.states, self.actions = self._states.size, self._actions.size
-        self.steps = 0
+        self._sets = ActionSets(self.states, self.actions)
+        self._notes: list[str] = []
         self._rng = np.array([derive_seed(self.seed, Purpose.AGENT)])
         bounds = self.options.reward_range or self.assumed_range
         self.scale = RewardScale(*bounds) if bounds else RewardScale(0, 0, least_width=1.0)
+        self.scale = self.scale._replace(per_episode=self.options.objective == "per-episode")
         self._tables: Any = None
         try:
             self._build()
@@ -81,7 +83,15 @@ class CompiledAgent:
     def expect_terminations(self) -> None:
         """Called once, if the objective turns out to be per-episode after learning has begun."""
 
+    def follow_actions(self, states: np.ndarray) -> None:
+        """`missing_actions` has changed in these states. Renew whatever rests on it."""
+
     # What a subclass may use
+
+    @property
+    def missing_actions(self) -> np.ndarray:
+        """[S, A] booleans: true where a state lacks an action. It is kept up to date in place."""
+        return self._sets.missing
 
     def table(
         self, *shape: int, fill: float = 0.0, dtype: torch.dtype = torch.float64
@@ -126,27 +136,9 @@ class CompiledAgent:
 
     # The Agent protocol
 
-    def act(self, observation: Any, greedy: bool = False) -> Any:
-        s = self._states.index(observation)
-        a = int(self.preferences(s).argmax()) if greedy else self._choose(s)
-        return self._actions.element(a)
-
-    def update(
-        self,
-        observation: Any,
-        action: Any,
-        reward: float,
-        next_observation: Any,
-        terminated: bool = False,
-        truncated: bool = False,
-    ) -> None:
-        reward = finite_reward(reward, self.steps + 1)
-        s, s2 = self._states.index(observation), self._states.index(next_observation)
-        a = self._actions.index(action)
-        self._follow_rewards(reward, terminated)
-        r = (reward - self.scale.offset) * self.scale.factor
-        self._learn(s, a, r, s2, bool(terminated), bool(truncated))
-        self.steps += 1
+    @cached_property
+    def notes(self) -> Sequence[str]:
+        return self._notes
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -157,6 +149,9 @@ class CompiledAgent:
             "rng": int(self._rng[0]),
             "scale": list(self.scale),
             "tables": {name: table.clone() for name, table in _tensors(self.tables).items()},
+            "action_sets": self._sets.state_dict(),
+            "held": self._held_state(),
+            "notes": list(self._notes),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -164,43 +159,104 @@ class CompiledAgent:
         if state["agent"] != type(self).__name__:
             raise InputError(f"This state is from {state['agent']}, not {type(self).__name__}.")
         before = vars(self).copy()
-        self.options = self.Options.parse(state["options"], "agent")
-        self.scale = RewardScale(*state["scale"])
-        self._build()
-        for name, table in _tensors(self.tables).items():
-            saved = state["tables"][name]
-            if saved.shape != table.shape:
-                vars(self).update(before)
-                shapes = f"{list(saved.shape)}, and this agent's spaces need {list(table.shape)}"
-                raise InputError(f"The saved table {name} has shape {shapes}.")
-            table.copy_(saved)
-        self.steps, self._rng[0] = state["steps"], state["rng"]
+        try:
+            self._load(state)
+        except InputError:
+            vars(self).update(before)
+            raise
 
     def prepare(self, task: Task, steps: int) -> None:
+        model, facts = task.model, dict[str, Any](objective=task.objective)
+        if model:
+            self._note_rewards(*model.reward_range)
+        if model and not model.available.all():
+            self._check_spaces(model.available.shape)
+            self._sets.take_model(model.available)
         if self.steps == 0:
-            bounds = task.model and task.model.reward_range
-            facts = {"reward_range": bounds, **self.facts(task, steps)}
-            unset = {key: x for key, x in facts.items() if getattr(self.options, key) is None}
-            self.options = self.options.model_copy(update=unset)
+            facts |= {"reward_range": model and model.reward_range, **self.facts(task, steps)}
+        unset = {key: x for key, x in facts.items() if getattr(self.options, key) is None}
+        self.options = self.options.model_copy(update=unset)
+        if self.steps == 0:
             self.scale = self.scale_for(task)
             self._build()
         else:
             scale = self.scale._replace(per_episode=self.per_episode or task.per_episode)
-            self._change_scale(scale.covering(*task.model.reward_range) if task.model else scale)
+            self._change_scale(scale.covering(*model.reward_range) if model else scale)
+            self._follow_all_actions()
 
     def policy(self) -> np.ndarray:
-        best = self.preferences(slice(None)).argmax(dim=-1).numpy()
+        best = best_allowed(self.preferences(slice(None)).numpy(), ~self._sets.absent)
         return (best[:, None] == np.arange(self.actions)).astype(np.float64)
 
     def advance(self, world: World, steps: int) -> None:
         """Simulate and learn for `steps` steps, all in compiled code."""
-        if world.visits.shape != (self.states, self.actions):
-            raise InputError("This agent was made for other spaces than the environment's.")
+        self._check_spaces(world.visits.shape)
         loop = compile_loop(type(self).choose, type(self).learn)
         loop(self.views, self._rng, world, float(self.scale.offset), self.scale.factor, steps)
         self.steps += steps
 
     # Internals
+
+    def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:
+        s = self._states.index(observation)
+        if greedy:
+            return self._greedy(s, self._sets.known(s) if mask is None else mask)
+        self._see(s, mask)
+        a = self._choose(s)
+        if mask is None or not 0 <= a < self.actions or mask[a]:
+            return a
+        # This `choose` knows nothing of masks, so take its favourite among the rest.
+        has_scores = (
+            hasattr(self.tables, "q") or type(self).preferences != CompiledAgent.preferences
+        )
+        scores = self.preferences(s).numpy() if has_scores else np.zeros(self.actions)
+        return int(np.flatnonzero(mask)[argmax(self._rng, scores[mask].astype(np.float64))])
+
+    def _greedy(self, s: int, allowed: np.ndarray) -> int:
+        return int(best_allowed(self.preferences(s).numpy(), allowed))
+
+    def _update(self, step: Step) -> None:
+        s, s2 = self._states.index(step.observation), self._states.index(step.next_observation)
+        a = self._actions.index(step.action)
+        self._follow_rewards(step.reward, step.terminated)
+        if not step.terminated:
+            self._see(s2, step.next_mask)
+        r = (step.reward - self.scale.offset) * self.scale.factor
+        self._learn(s, a, r, s2, step.terminated, step.truncated)
+        self.steps += 1
+
+    def _see(self, s: int, mask: np.ndarray | None) -> None:
+        if self._sets.see(s, mask):
+            self.follow_actions(np.array([s]))
+
+    def _follow_all_actions(self) -> None:
+        if self._sets.in_use:
+            self.follow_actions(np.flatnonzero(self._sets.missing.any(axis=1)))
+
+    def _check_spaces(self, shape: tuple[int, ...]) -> None:
+        if shape != (self.states, self.actions):
+            raise InputError("This agent was made for other spaces than the environment's.")
+
+    def _load(self, state: dict[str, Any]) -> None:
+        options = {**self.Options.former_defaults, **state["options"]}
+        self.options = self.Options.parse(options, "agent")
+        self.scale = RewardScale(*state["scale"])
+        is_old = state["format"] == 1  # it knew no action sets, so keep those from `prepare`
+        if not is_old:
+            self._sets = ActionSets(self.states, self.actions)
+            if state["action_sets"]:
+                _check_shape("of actions", state["action_sets"]["missing"], self._sets.missing)
+                self._sets.load_state_dict(state["action_sets"])
+        self._build()
+        for name, table in _tensors(self.tables).items():
+            if name in state["tables"] or not is_old:
+                _check_shape(name, state["tables"][name], table)
+                table.copy_(state["tables"][name])
+        if is_old:
+            self._follow_all_actions()
+        self.steps, self._rng[0] = state["steps"], state["rng"]
+        self._load_held(state.get("held"))
+        self._notes[:] = state.get("notes", self._notes)
 
     def _choose(self, s: int) -> int:
         return type(self).choose(self.views, s, self._rng)
@@ -211,6 +267,7 @@ class CompiledAgent:
     def _build(self) -> None:
         self._bytes = 0
         self._adopt(self.make_tables())
+        self._follow_all_actions()
 
     def _adopt(self, tables: Any) -> None:
         self._tables = tables
@@ -222,24 +279,38 @@ class CompiledAgent:
         The best reward so far may be far from the best there is, so an unknown range is taken
         to be at least 1 wide, until patience shows that rewards really are that small.
         """
-        if self.scale.least_width and self.steps == 0:
-            self.scale = self.scale._replace(low=reward, high=reward)
+        self._note_rewards(reward, reward)
+        if self.steps == 0 and not self.options.reward_range:
+            self._start_range_at(reward)
         scale = self.scale.covering(reward, reward)
         if terminated and not scale.per_episode:
             scale = scale._replace(per_episode=True)
         is_tiny = 0 < scale.high - scale.low < scale.least_width / 10
-        if is_tiny and self.steps >= PATIENCE * self.states * self.actions:
+        if is_tiny and self.steps >= PATIENCE * self._sets.pairs:
             self.scale = scale._replace(least_width=0.0)
             self._build()
         elif scale is not self.scale:
             self._change_scale(scale)
 
+    def _start_range_at(self, reward: float) -> None:
+        if self.scale.least_width or not self.scale.holds(reward, reward):
+            self.scale = self.scale._replace(low=reward, high=reward, least_width=1.0)
+            self._rebuild_keeping_tables()
+
+    def _note_rewards(self, low: float, high: float) -> None:
+        given = self.options.reward_range
+        if given and not self._notes and (low < given[0] or high > given[1]):
+            self._notes.append(range_note(low if low < given[0] else high, given))
+
+    def _rebuild_keeping_tables(self) -> None:
+        learned = _tensors(self.tables)
+        self._build()
+        self._adopt(self.tables._replace(**learned))
+
     def _change_scale(self, scale: RewardScale) -> None:
         old, self.scale = self.scale, scale
         if scale.per_episode != old.per_episode:  # constants may depend on the objective
-            learned = _tensors(self.tables)
-            self._build()
-            self._adopt(self.tables._replace(**learned))
+            self._rebuild_keeping_tables()
         stretch = scale.factor / old.factor
         shift = (old.offset - scale.offset) * scale.factor
         if (stretch, shift) != (1, 0):
@@ -254,6 +325,17 @@ class CompiledAgent:
         vars(self).update(attributes)
         if self._tables is not None:  # a copy's views must be of its own tensors
             self._adopt(self._tables)
+
+
+def best_allowed(scores: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The arg max along the last axis, among the allowed actions, even if they all score −inf."""
+    return np.where(allowed, np.maximum(scores, np.finfo(np.float64).min), -np.inf).argmax(axis=-1)
+
+
+def _check_shape(name: str, saved: Any, table: Any) -> None:
+    if saved.shape != table.shape:
+        shapes = f"{list(saved.shape)}, and this agent's spaces need {list(table.shape)}"
+        raise InputError(f"The saved table {name} has shape {shapes}.")
 
 
 def _tensors(tables: Any) -> dict[str, torch.Tensor]:

@@ -40,9 +40,20 @@ class RewardScale(NamedTuple):
         width = max(self.high, self.offset) - min(self.low, self.offset)
         return 1 / (max(width, self.least_width) or 1.0)
 
-    def covering(self, low: float, high: float) -> Self:
-        """Widened if [low, high] reaches far outside. Near misses pass, to keep rescalings few."""
+    def holds(self, low: float, high: float) -> bool:
+        """Whether [low, high] is inside, or near enough. Near misses keep rescalings few."""
         slack = (self.high - self.low) / 2
-        if self.low - slack <= low and high <= self.high + slack:
+        return self.low - slack <= low and high <= self.high + slack
+
+    def covering(self, low: float, high: float) -> Self:
+        """Widened if [low, high] reaches far outside."""
+        if self.holds(low, high):
             return self
         return self._replace(low=min(self.low, low), high=max(self.high, high))
+
+
+def range_note(reward: float, given: tuple[float, float]) -> str:
+    return (
+        f"A reward of {reward:g} is outside reward_range = ({given[0]:g}, {given[1]:g}). The "
+        "learner widens its range as far as it needs to; give the true range, or leave it out."
+    )

@@ -51,7 +51,8 @@ class TabularOLQ(CompiledAgent):
     def notes(self) -> list[str]:
         return [
             "This is our practical setting, not the paper's algorithm. No regret bound "
-            "is proved for it."
+            "is proved for it.",
+            *self._notes,
         ]
 
     def constants(self) -> dict[str, Any]:
@@ -173,14 +174,16 @@ class PaperOLQ(TabularOLQ):
         m = self.tables
         if self.options.bonus is not None:
             return [
-                "Algorithm 1 with constants of your own, which the paper's proofs do not cover."
+                "Algorithm 1 with constants of your own, which the paper's proofs do not cover.",
+                *self._notes,
             ]
         return [
             f"Expect play close to uniform. The paper's constants (K = {m.K:,}, C = "
             f"{m.C:,.0f}) give "
             f"a bonus of {m.bonus:,.0f}/√(n+1) on rewards in [0, 1], and each epoch resets n, so "
             "the agent takes whichever action it has tried least. They serve the proof; "
-            "use olq to learn."
+            "use olq to learn.",
+            *self._notes,
         ]
 
     def facts(self, task: Task, steps: int) -> dict[str, Any]:
