@@ -166,16 +166,16 @@ class CompiledAgent(Learner):
             raise
 
     def prepare(self, task: Task, steps: int) -> None:
-        model, facts = task.model, dict[str, Any](objective=task.objective)
+        model, facts = task.model, {}
         if model:
             self._note_rewards(*model.reward_range)
         if model and not model.available.all():
             self._check_spaces(model.available.shape)
             self._sets.take_model(model.available)
         if self.steps == 0:
-            facts |= {"reward_range": model and model.reward_range, **self.facts(task, steps)}
+            facts = {"reward_range": model and model.reward_range, **self.facts(task, steps)}
         unset = {key: x for key, x in facts.items() if getattr(self.options, key) is None}
-        self.options = self.options.model_copy(update=unset)
+        self.options = self.options.model_copy(update=unset | {"objective": task.objective})
         if self.steps == 0:
             self.scale = self.scale_for(task)
             self._build()
@@ -299,8 +299,12 @@ class CompiledAgent(Learner):
 
     def _note_rewards(self, low: float, high: float) -> None:
         given = self.options.reward_range
-        if given and not self._notes and (low < given[0] or high > given[1]):
-            self._notes.append(range_note(low if low < given[0] else high, given))
+        if given and (low < given[0] or high > given[1]):
+            self._note(range_note(given))
+
+    def _note(self, sentence: str) -> None:
+        if sentence not in self._notes:
+            self._notes.append(sentence)
 
     def _rebuild_keeping_tables(self) -> None:
         learned = _tensors(self.tables)

@@ -52,8 +52,8 @@ class RewardScale(NamedTuple):
         return self._replace(low=min(self.low, low), high=max(self.high, high))
 
 
-def range_note(reward: float, given: tuple[float, float]) -> str:
+def range_note(given: tuple[float, float]) -> str:
     return (
-        f"A reward of {reward:g} is outside reward_range = ({given[0]:g}, {given[1]:g}). The "
-        "learner widens its range as far as it needs to; give the true range, or leave it out."
+        f"Some rewards fall outside reward_range = ({given[0]:g}, {given[1]:g}). The learner "
+        "widens its range where it has to; give the true range, or leave the option out."
     )

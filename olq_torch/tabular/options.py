@@ -51,12 +51,14 @@ class PracticalOptions(AgentOptions):
 
 
 class PaperOptions(PracticalOptions):
+    constants: Literal["theory", "tight"] = "theory"
+    """The paper's, or `tight`: C = K = 1 and the least bonus for which we can prove optimism."""
     horizon: Horizon | None = None
     """H of the assumption. A run fills it in."""
     p: Fraction | None = None
     """p of the assumption. A run fills it in."""
     span: NonNegative | None = None
-    """H*, a bound on the span of V*. By default 2H/p, as in the theorem."""
+    """H*, a bound on the span of V*. By default 2H/p; under `tight` a run fills in the span."""
     delta: Risk = 0.05
     """δ."""
     total_steps: Count | None = None
