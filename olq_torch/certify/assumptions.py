@@ -8,7 +8,8 @@ import numpy as np
 from olq_torch.certify.verdict import EXACT, SEARCHED, Finding, Premise, judge, not_applicable
 from olq_torch.core import limits
 from olq_torch.mdp import hitting
-from olq_torch.mdp.chains import DIRECT_STATES, evaluate_policy
+from olq_torch.mdp.chains import evaluate_policy
+from olq_torch.mdp.linear import DIRECT_STATES
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import span
 from olq_torch.mdp.solver import Solution

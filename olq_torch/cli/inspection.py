@@ -11,8 +11,8 @@ from olq_torch.core.errors import InputError
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp import hitting, policy_gain, solve
-from olq_torch.mdp.chains import DIRECT_STATES
 from olq_torch.mdp.episodic import episode_length
+from olq_torch.mdp.linear import DIRECT_STATES
 from olq_torch.mdp.table import write_policy
 
 SHOWN_STATES = 20

@@ -1,21 +1,34 @@
 """Exact gain and bias of a stationary policy, whatever the classes and periods of its chain."""
 
-import warnings
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
 from olq_torch.core.errors import InputError
+from olq_torch.mdp.graph import closed_classes, reached_from, state_graph
+from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, Estimate, LeakyChain, least_size
 from olq_torch.mdp.model import FiniteMDP, as_numbers
 
-DIRECT_STATES = 1000  # above this, LU factors of a well-mixing chain fill in and crawl
+RARE = 100  # an anchor is replaced if it is visited this many times less than the average state
 
 
 def policy_gain(mdp: FiniteMDP, policy: ArrayLike) -> float:
-    """Long-run reward per step from the start. `policy` is [S] actions or [S, A] probabilities."""
-    return float(mdp.start @ evaluate_policy(mdp, policy)[0])
+    """Long-run reward per step from the start. `policy` is [S] actions or [S, A] probabilities.
+
+    Raises `InputError` if float64 cannot give it to about seven digits.
+    """
+    mix = policy_matrix(mdp, policy)
+    moves, reward = mix @ mdp.P, mix @ mdp.R.ravel()
+    seen = reached_from(state_graph(moves), mdp.start > 0)
+    chain, reward, start = Chain(moves[seen][:, seen]), reward[seen], mdp.start[seen]
+    gains = chain.gains(reward)
+    gain, error = float(start @ gains.value), float(start[start > 0] @ gains.error[start > 0])
+    precise = error <= ACCEPTED_ERROR * max(abs(gain), least_size(reward))
+    if not precise and not error <= ACCEPTED_ERROR * (start @ chain.gains(np.abs(reward)).value):
+        raise InputError("This policy's chain mixes too slowly to find its gain in float64.")
+    return gain
 
 
 def policy_matrix(mdp: FiniteMDP, policy: ArrayLike) -> sparse.csr_array:
@@ -33,42 +46,83 @@ def policy_matrix(mdp: FiniteMDP, policy: ArrayLike) -> sparse.csr_array:
     return sparse.csr_array(entries, (mdp.states, weights.size))
 
 
+def uniform_policy(mdp: FiniteMDP) -> np.ndarray:
+    """[S, A]: equal chances for the actions that each state has."""
+    return mdp.available / mdp.available.sum(axis=1, keepdims=True)
+
+
 def evaluate_policy(mdp: FiniteMDP, policy: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The gain and a bias from each state. The bias is 0 at one state of each closed class."""
+    """The gain and a bias from each state; NaN where float64 cannot give them."""
     mix = policy_matrix(mdp, policy)
-    chain, reward = mix @ mdp.P, mix @ mdp.R.ravel()
-    label, recurrent = closed_classes(chain)
-    gain, bias = np.zeros(mdp.states), np.zeros(mdp.states)
-    system = sparse.eye_array(mdp.states, format="csr") - chain
-
-    # In each closed class, the column of the state whose bias is 0 carries the class's gain.
-    _, first, member = np.unique(label[recurrent], return_index=True, return_inverse=True)
-    size, anchor = len(member), first[member]
-    free = sparse.diags_array((anchor != np.arange(size)).astype(np.float64))
-    carrier = sparse.csr_array((np.ones(size), (np.arange(size), anchor)), (size, size))
-    x = solve_linear(system[recurrent][:, recurrent] @ free + carrier, reward[recurrent])
-    gain[recurrent], bias[recurrent] = x[anchor], free @ x
-
-    if (transient := ~recurrent).any():
-        inner, exits = system[transient][:, transient], chain[transient]
-        gain[transient] = x[first[0]] if len(first) == 1 else solve_linear(inner, exits @ gain)
-        bias[transient] = solve_linear(inner, (reward - gain)[transient] + exits @ bias)
-    return gain, bias
+    chain, reward = Chain(mix @ mdp.P), mix @ mdp.R.ravel()
+    gains = chain.gains(reward)
+    bias = chain.bias(reward, gains.value)
+    unit = max(float(np.abs(reward).max()), float(np.ptp(bias.value)))
+    return (
+        np.where(gains.error <= ACCEPTED_ERROR * np.abs(reward).max(), gains.value, np.nan),
+        np.where(bias.error <= ACCEPTED_ERROR * unit, bias.value, np.nan),
+    )
 
 
-def closed_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's communicating class, and whether nothing leaves that class."""
-    _, label = csgraph.connected_components(chain, connection="strong")
-    source, target = chain.nonzero()
-    leaky = label[source[label[source] != label[target]]]
-    return label, ~np.isin(label, leaky)
+def occupancy(moves: sparse.csr_array, start: np.ndarray) -> np.ndarray:
+    """Roughly where a chain spends its time: its distribution after a few dozen lazy steps."""
+    forward = moves.T.tocsr()
+    for _ in range(50):
+        start = (start + forward @ start) / 2
+    return start
 
 
-def solve_linear(matrix: sparse.csr_array, b: np.ndarray) -> np.ndarray:
-    """Solve matrix·x = b. The answer is not finite if the matrix is singular in float64."""
-    if len(b) > DIRECT_STATES:
-        x, failed = linalg.gmres(matrix, b, rtol=1e-12, restart=40, maxiter=5)
-        if not failed:
-            return x
-    with warnings.catch_warnings(action="ignore", category=linalg.MatrixRankWarning):
-        return np.atleast_1d(linalg.spsolve(matrix.tocsc(), b, permc_spec="COLAMD"))
+class Chain:
+    """A Markov chain, cut into trips that end at an *anchor*: one state of each closed class.
+
+    A class's gain is a round trip's reward over its length. The bias is the sum of reward less
+    gain on the way to an anchor, and is precise only if the anchor is visited often.
+    """
+
+    def __init__(self, moves: sparse.csr_array) -> None:
+        self._moves = moves
+        self._label, self.recurrent = closed_classes(moves)
+        self._anchor_at(occupancy(moves, np.ones(moves.shape[0])))
+        lengths = self._lengths
+        frequent = lengths.value + lengths.error <= RARE * self.recurrent.sum()
+        if not frequent.all() and (visits := self._trips.visits(1.0 * self._is_anchor)) is not None:
+            self._anchor_at(visits)
+
+    def gains(self, reward: np.ndarray, unit: float = 0.0) -> Estimate:
+        """The long-run reward per step from each state."""
+        earned, lengths = self._trips.totals(reward * self.recurrent, unit), self._lengths
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gain = np.nan_to_num(earned.value[self._anchors] / lengths.value)
+            error = (earned.error[self._anchors] + np.abs(gain) * lengths.error) / lengths.value
+        error = np.where(error >= 0, error + EPSILON * np.abs(gain), np.inf)
+        if np.ptp(gain) == 0:
+            return Estimate(np.full(len(reward), gain[0]), np.full(len(reward), error.max()))
+        return self._mixed_over_classes(gain, error, max(unit, least_size(reward)))
+
+    def bias(self, reward: np.ndarray, gain: np.ndarray, unit: float = 0.0) -> Estimate:
+        """The solution of h = reward − gain + P·h that is 0 at each anchor."""
+        found = self._trips.totals(reward - gain, max(unit, least_size(reward)))
+        return Estimate(*(np.where(self._is_anchor, 0, part) for part in found))
+
+    def _anchor_at(self, weight: np.ndarray) -> None:
+        order = np.flatnonzero(self.recurrent)[np.argsort(-weight[self.recurrent], kind="stable")]
+        self._anchors = order[np.unique(self._label[order], return_index=True)[1]]
+        self._is_anchor = np.isin(np.arange(len(weight)), self._anchors)
+        onward = self._moves @ sparse.diags_array(1.0 * ~self._is_anchor)
+        self._trips = LeakyChain(onward, self._moves @ (1.0 * self._is_anchor))
+        lengths = self._trips.totals(1.0 * self.recurrent)
+        self._lengths = Estimate(lengths.value[self._anchors], lengths.error[self._anchors])
+
+    @cached_property
+    def _class_of_recurrent(self) -> np.ndarray:
+        return np.searchsorted(self._label[self._anchors], self._label[self.recurrent])
+
+    def _mixed_over_classes(self, gain: np.ndarray, error: np.ndarray, unit: float) -> Estimate:
+        """A transient state's gain is the mean over the classes in which it may end up."""
+        arrivals = self._moves[:, self._anchors]
+        mixed = self._trips.totals(arrivals @ gain, unit)
+        inherited = self._trips.totals(arrivals @ np.minimum(error, 1e100), np.inf)
+        found = Estimate(mixed.value, mixed.error + np.abs(inherited.value))
+        found.value[self.recurrent] = gain[self._class_of_recurrent]
+        found.error[self.recurrent] = error[self._class_of_recurrent]
+        return found

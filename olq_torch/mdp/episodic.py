@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from olq_torch.core.errors import InputError
+from olq_torch.mdp import graph
 from olq_torch.mdp.chains import policy_matrix
+from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, least_size
 from olq_torch.mdp.model import FiniteMDP, as_numbers
+from olq_torch.mdp.operators import best_of_each_state
+from olq_torch.mdp.totals import PayingLoop, Stopping
 
-SWEEPS = 20_000
-WORK = 2e9  # multiplications that `episode_values` may spend
+TIMED_BYTES = 2**30
+WORK = 1e10  # multiplications that `timed_values` may spend
+STEP_COST = 10_000  # what Python's own work on a step is worth, in multiplications
 
 
 def reduce_episodic(P: ArrayLike, R: ArrayLike, start: int = 0, **details: Any) -> FiniteMDP:
@@ -37,11 +40,9 @@ def reduce_episodic(P: ArrayLike, R: ArrayLike, start: int = 0, **details: Any) 
 
 def episode_length(mdp: FiniteMDP) -> int | None:
     """H, if every policy returns to the start distribution after exactly H steps."""
-    pair, target = mdp.P.nonzero()
-    source = pair // mdp.actions
-    moves = sparse.csr_array((np.ones(len(pair)), (source, target)), (mdp.states, mdp.states))
-    starts = np.flatnonzero(mdp.start)
-    depth = csgraph.dijkstra(moves, unweighted=True, indices=starts, min_only=True)
+    moves, starts = graph.state_graph(mdp.P), np.flatnonzero(mdp.start)
+    source, target = moves.nonzero()
+    depth = graph.steps_from(moves, mdp.start > 0)
     reached = np.isfinite(depth)
     length = int(depth[reached].max()) + 1
     used = reached[source]
@@ -53,25 +54,100 @@ def episode_length(mdp: FiniteMDP) -> int | None:
 
 
 def episode_values(mdp: FiniteMDP) -> np.ndarray:
-    """Q*[s, a]: the best total reward until termination, with no time limit."""
-    v = np.zeros(mdp.states)
-    tolerance = 1e-13 * np.abs(mdp.R[mdp.available]).max()
-    for _ in range(min(SWEEPS, int(WORK / len(mdp.reward)))):
-        q = mdp.R + (mdp.continuing @ v).reshape(mdp.R.shape)
-        previous, v = v, q.max(axis=1)
-        if np.abs(v - previous).max() <= tolerance:
-            return q
-    raise InputError("The best return of an episode with no time limit does not converge.")
+    """Q*[s, a]: the best total reward with no time limit, among policies that end the episode.
+
+    Waiting for ever is no way to avoid a costly end. But in a *dead end*, a state from which no
+    policy is sure to end, a loop that pays nothing counts as the end. Q* is −inf for a missing
+    pair, and for one that risks a dead end with no such loop. It is +inf for a pair that may lead
+    to a loop that pays for ever. If the start's value is infinite, this raises `InputError`.
+    """
+    problem, starts = Stopping(mdp.continuing, mdp.ending, mdp.R), mdp.start > 0
+    unbounded = _unbounded_states(mdp, problem)
+    allowed, ends = mdp.available & ~unbounded[:, None], mdp.ending > 0
+    dead_end = ~graph.has_any(graph.surely_ending(mdp.continuing, allowed, ends))
+    free_loops = graph.sustainable(mdp.continuing, allowed & ~ends & (mdp.R == 0))
+    at_rest = dead_end & graph.has_any(free_loops)
+    resting = problem.with_stop(allowed, at_rest)
+    usable = graph.surely_ending(resting.moves, np.isfinite(resting.R), resting.ends > 0)
+    if (starts & (lost := ~graph.has_any(usable))).any():
+        raise InputError(
+            "With no time limit there is no best return: no policy is sure to end the episode "
+            f"from state {mdp.state_name(int((starts & lost).argmax()))}."
+        )
+    try:
+        v = problem.with_stop(usable[:, :-1], at_rest | lost).best_totals("The best return")
+    except PayingLoop as loop:  # one that pays so little that only the refined search saw it
+        raise _infinite_return(mdp, loop) from None
+    q = mdp.R + (mdp.continuing @ np.where(lost, -np.inf, v)).reshape(mdp.R.shape)
+    return np.where((mdp.continuing @ (1.0 * unbounded)).reshape(q.shape) > 0, np.inf, q)
+
+
+def _unbounded_states(mdp: FiniteMDP, problem: Stopping) -> np.ndarray:
+    """The states that may lead to a loop that pays for ever. The start must not be one."""
+    unbounded = np.zeros(mdp.states, dtype=bool)
+    looping = graph.sustainable(mdp.continuing, mdp.available & (mdp.ending == 0))
+    while (mdp.R[looping] > 0).any():
+        try:
+            free_to_stop = problem.with_stop(looping, np.ones(mdp.states, dtype=bool))
+            free_to_stop.improve(np.full(mdp.states, mdp.actions))
+            break
+        except PayingLoop as loop:
+            if (loop.states & mdp.reachable).any():
+                raise _infinite_return(mdp, PayingLoop(loop.states & mdp.reachable)) from None
+            unbounded |= graph.reached_from(graph.state_graph(mdp.continuing).T, loop.states)
+            looping &= ~unbounded[:, None]
+    return unbounded
+
+
+def _infinite_return(mdp: FiniteMDP, loop: PayingLoop) -> InputError:
+    return InputError(
+        "With no time limit the best return is infinite: a loop through state "
+        f"{mdp.state_name(int(loop.states.argmax()))} pays for ever."
+    )
+
+
+def timed_values(mdp: FiniteMDP, limit: int) -> np.ndarray:
+    """Q*[k − 1, s, a]: the best total reward with k steps left, for k up to `limit`.
+
+    There are fewer than `limit` rows only if the values have stopped changing. The last row then
+    serves for all larger k.
+    """
+    if limit < 1:
+        raise InputError(f"A time limit must be at least 1, not {limit}.")
+    affordable = int(WORK / (mdp.continuing.nnz + 4 * mdp.R.size + STEP_COST))
+    rows = min(limit, TIMED_BYTES // mdp.R.nbytes, affordable)
+    q, v = np.empty((rows, *mdp.R.shape)), np.zeros(mdp.states)
+    unit = least_size(mdp.R)
+    for k in range(rows):
+        q[k] = mdp.R + (mdp.continuing @ v).reshape(mdp.R.shape)
+        previous, v = v, best_of_each_state(q[k])
+        # No later step changes a value by more than this one did.
+        if np.abs(v - previous).max() * (limit - k - 1) <= EPSILON * unit:
+            return q if k + 1 == rows else q[: k + 1].copy()
+    raise InputError(
+        f"The best returns within a time limit of {limit:,} steps would take too much memory or "
+        f"time: they were still changing after {rows:,} steps."
+    )
 
 
 def policy_return(mdp: FiniteMDP, policy: ArrayLike, cap: int) -> tuple[float, float]:
-    """A policy's mean return within `cap` steps, and the chance that it is still going then."""
+    """A policy's mean return within `cap` steps, and the chance that it is still going then.
+
+    Raises `InputError` if huge rewards cancel, and leave too few digits of the return.
+    """
     mix = policy_matrix(mdp, policy)
     forward, reward = (mix @ mdp.continuing).T.tocsr(), mix @ mdp.R.ravel()
-    alive, total = mdp.start, 0.0
-    for _ in range(cap):
-        total += float((alive * reward).sum())
+    sizes = np.abs(reward)
+    alive, total, gross, largest = mdp.start, 0.0, 0.0, float(sizes.max())
+    for step in range(cap):
+        total, gross = total + float(alive @ reward), gross + float(alive @ sizes)
         alive = forward @ alive
-        if alive.sum() < 1e-15:
+        chance = float(alive.sum())
+        if chance < 1e-15 and chance * largest * (cap - step) <= EPSILON * gross:
             break
+    usual = float(np.median(sizes[sizes > 0])) if largest else 0.0
+    if EPSILON * gross > ACCEPTED_ERROR * max(abs(total), usual):
+        raise InputError(
+            f"This policy's return cannot be found in float64: rewards of {largest:.3g} cancel."
+        )
     return total, float(alive.sum())

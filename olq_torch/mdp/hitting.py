@@ -12,9 +12,11 @@ from scipy import sparse
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
-from olq_torch.mdp.chains import closed_classes, policy_matrix, solve_linear
+from olq_torch.mdp import graph
+from olq_torch.mdp.chains import policy_matrix
 from olq_torch.mdp.episodic import episode_length
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.totals import Stopping
 
 LONGEST_HORIZON = 64  # searched when no horizon is given
 USEFUL_P = 1e-6
@@ -74,7 +76,7 @@ def best_available(mdp: FiniteMDP, horizon: int | None = None) -> FrequentState 
 def candidate_states(mdp: FiniteMDP, horizon: int) -> np.ndarray:
     """States that may be s₀. In a large MDP, only those that random play visits most."""
     chain = policy_matrix(mdp, np.full(mdp.R.shape, 1 / mdp.actions)) @ mdp.P
-    recurrent = np.flatnonzero(closed_classes(chain)[1])
+    recurrent = np.flatnonzero(graph.closed_classes(chain)[1])
     affordable = max(1, int(WORK / (mdp.P.nnz + 4 * mdp.R.size) / horizon))
     affordable = min(affordable, max(1, 2**24 // mdp.R.size))
     if len(recurrent) <= affordable:
@@ -87,38 +89,25 @@ def candidate_states(mdp: FiniteMDP, horizon: int) -> np.ndarray:
 
 def avoiding_actions(mdp: FiniteMDP, state: int) -> np.ndarray:
     """[S, A]: the actions after which some policy never visits `state`."""
-    safe = mdp.available.copy()
-    incoming = mdp.P.tocsc()
-    doomed = np.arange(mdp.states) == state
-    frontier = np.array([state])
-    while len(frontier):
-        pairs = incoming[:, frontier].indices
-        safe.ravel()[pairs] = False
-        touched = np.unique(pairs // mdp.actions)
-        frontier = touched[~safe[touched].any(axis=1) & ~doomed[touched]]
-        doomed[frontier] = True
-    return safe
+    return graph.sustainable(mdp.P, mdp.available, barred=np.arange(mdp.states) == state)
 
 
 def worst_hitting_time(mdp: FiniteMDP, state: int) -> float:
-    """The longest expected time to visit `state`, over all starts and policies; may be `inf`."""
+    """The longest expected time to visit `state`, over all starts and policies.
+
+    It is `inf` only if some policy may never get there. A finite time that float64 cannot give
+    to about seven digits raises `InputError`.
+    """
     _check(mdp, state, 1)
     if avoiding_actions(mdp, state).any():
         return np.inf
-    # Every policy arrives, so a stationary one is slowest, and policy iteration finds it.
-    missing = mdp.P @ sparse.diags_array((np.arange(mdp.states) != state).astype(np.float64))
-    policy = np.zeros(mdp.states, dtype=np.int64)
-    while True:
-        system = sparse.eye_array(mdp.states) - policy_matrix(mdp, policy) @ missing
-        time = solve_linear(system.tocsr(), np.ones(mdp.states))
-        if not (time.min() > 0 and time.max() < 1e13):  # past what float64 can resolve
-            return np.inf
-        slower = 1 + (missing @ time).reshape(mdp.R.shape)
-        improvable = slower.max(axis=1) > time * (1 + 1e-11)
-        improved = np.where(improvable, slower.argmax(axis=1), policy)
-        if (improved == policy).all():
-            return float(time.max())
-        policy = improved
+    there = np.arange(mdp.states) == state
+    walk = Stopping(
+        moves=mdp.P @ sparse.diags_array(1.0 * ~there),
+        ends=(mdp.P @ (1.0 * there)).reshape(mdp.R.shape),
+        R=np.where(mdp.available, 1.0, -np.inf),
+    )
+    return float(walk.best_totals("The longest expected hitting time").max())
 
 
 def _check(mdp: FiniteMDP, state: int, horizon: int) -> None:

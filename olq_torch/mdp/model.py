@@ -11,6 +11,7 @@ from scipy import sparse
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
+from olq_torch.mdp.graph import reached_from, state_graph
 
 ROUNDING = 2e-3  # lets 0.333 + 0.333 + 0.333 through; rows are then scaled to sum to 1
 LARGEST_REWARD = 1e100  # sums and squares of rewards stay finite
@@ -135,6 +136,32 @@ class FiniteMDP:
         shift = np.repeat(self.offsets[source] - _offsets(counts)[:-1], counts)
         return self._with_outcomes(np.arange(len(shift)) + shift, counts, None)
 
+    def reachable_part(self) -> Self:
+        """The model of the `reachable` states alone, which keep their names and their order."""
+        kept = self.reachable
+        counts = np.diff(self.offsets).reshape(self.R.shape)[kept].ravel()
+        stand_in = None if self.stand_in is None or counts.all() else self.stand_in[kept]
+        part = self._with_outcomes(kept[self.pair // self.actions], counts, stand_in)
+        # Only an episode's last step can lead elsewhere, and a restart follows it.
+        numbers = np.where(kept, kept.cumsum() - 1, 0)
+        return replace(
+            part,
+            states=int(kept.sum()),
+            next_state=numbers[part.next_state],
+            start=self.start[kept],
+            state_names=[self.state_name(int(s)) for s in np.flatnonzero(kept)],
+        )
+
+    @cached_property
+    def reachable(self) -> np.ndarray:
+        """[S] booleans: whether some policy may act in the state."""
+        return reached_from(state_graph(self.continuing), self.start > 0)
+
+    @cached_property
+    def ending(self) -> np.ndarray:
+        """[S, A]: the chance that the step ends an episode."""
+        return self._sum_by_pair(self.probability * self.terminal).reshape(self.states, -1)
+
     @cached_property
     def available(self) -> np.ndarray:
         """[S, A] booleans: whether the state has the action."""
@@ -165,7 +192,7 @@ class FiniteMDP:
         """[S·A, S] transitions of the per-step form, where an episode's end is a restart."""
         if not self.has_episodes:
             return self.continuing
-        ending = sparse.csr_array(self._sum_by_pair(self.probability * self.terminal)[:, None])
+        ending = sparse.csr_array(self.ending.reshape(-1, 1))
         limits.check_entries(ending.nnz * int(np.count_nonzero(self.start)))
         return sparse.csr_array(self.continuing + ending @ sparse.csr_array(self.start[None]))
 

@@ -16,8 +16,14 @@ def action_values(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
 
 def bellman(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
     """Lv: the undiscounted Bellman operator."""
-    # Several times quicker than max(axis=1), which is slow along a short axis.
-    return functools.reduce(np.maximum, action_values(mdp, v).swapaxes(0, 1))
+    return best_of_each_state(action_values(mdp, v))
+
+
+def best_of_each_state(q: np.ndarray) -> np.ndarray:
+    """`q.max(axis=1)`, which is several times slower when there are few actions."""
+    if q.shape[1] > len(q):
+        return q.max(axis=1)
+    return functools.reduce(np.maximum, q.swapaxes(0, 1))
 
 
 def averaged_bellman(mdp: FiniteMDP, v: np.ndarray, horizon: int) -> np.ndarray:

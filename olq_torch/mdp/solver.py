@@ -1,32 +1,42 @@
-"""Optimal gain, bias and gaps, with a bound on the error."""
+"""Optimal gain, bias and gaps, with a bound on the error.
 
-from dataclasses import dataclass
+For any vector v at all, the rewards R + P·v − v give each policy the gain that R gives it. So ρ*
+is at most the largest of them, and at least the gain of any one policy. Both bounds allow for
+rounding, and an answer is given only if they nearly meet.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from olq_torch.core.errors import InputError
-from olq_torch.mdp.chains import evaluate_policy, policy_matrix
-from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp import graph
+from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, Transitions, least_size
+from olq_torch.mdp.model import LARGEST_REWARD, FiniteMDP
 from olq_torch.mdp.operators import action_values, bellman, span
+from olq_torch.mdp.policy_iteration import Iterated, iterate_policies, policy_chain
 
-# All three are relative to the largest mean reward.
+# Relative to the gain, never to the largest reward: that may be a penalty which nobody pays.
 TARGET_ERROR = 1e-12
-IMPROVEMENT = 1e-10
-ACCEPTED_ERROR = 1e-7
+GOOD_ERROR = 1e-10
 
 SWEEPS = 1000
-POLICY_ROUNDS = 500
+REFINEMENTS = 8  # each gains about 14 digits
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """ρ* lies within `error` of `gain`. `gaps[s, a]` is V*(s) − Q*(s, a)."""
+    """ρ* lies within `error` of `gain`. `gaps[s, a]` is V*(s) − Q*(s, a), or `inf` if s lacks a.
+
+    If `reachable_only`, the states that the start cannot reach were left out, as they have
+    another gain. Their bias and gaps are then 0.
+    """
 
     gain: float
     bias: np.ndarray
     gaps: np.ndarray
     error: float
+    reachable_only: bool = False
 
     @property
     def span(self) -> float:
@@ -39,14 +49,34 @@ class Solution:
 
 
 def solve(mdp: FiniteMDP) -> Solution:
-    """Solve the per-step form. Raises `InputError` if the optimal gain depends on the start."""
-    unit = float(np.abs(mdp.R[mdp.available]).max()) or 1.0
-    solution = _value_iteration(mdp, np.zeros(mdp.states), unit)
-    if solution.error > TARGET_ERROR * unit:  # the chain mixes slowly, or not at all
-        bias = _policy_iteration(mdp, _head_for_best_state(mdp, solution.bias), unit)
-        polished = _value_iteration(mdp, bias, unit)
-        solution = polished if polished.error < solution.error else solution
-    if solution.error > ACCEPTED_ERROR * unit:
+    """Solve the per-step form.
+
+    Raises `InputError` if the states that the start can reach differ in their optimal gain, or if
+    float64 cannot give that gain to about seven digits.
+    """
+    try:
+        return _solve_all_states(mdp)
+    except InputError:
+        if mdp.reachable.all():
+            raise
+    part = _solve_all_states(mdp.reachable_part())
+    bias, gaps = np.zeros(mdp.states), np.where(mdp.available, 0, np.inf)
+    bias[mdp.reachable], gaps[mdp.reachable] = part.bias, part.gaps
+    return replace(part, bias=bias, gaps=gaps, reachable_only=True)
+
+
+def _solve_all_states(mdp: FiniteMDP) -> Solution:
+    transitions, v = Transitions(mdp.P), _value_iteration(mdp)
+    shaped, rounding = transitions.advantages(mdp.R, v)
+    low, high = (shaped - rounding).max(axis=1).min(), (shaped + rounding).max()
+    solution = _solution((low + high) / 2, low, high, v, shaped)
+    if solution.error <= GOOD_ERROR * abs(solution.gain):
+        return solution
+
+    is_close = solution.error <= 0.01 * abs(solution.gain)
+    refined = _refine(mdp, transitions, solution.policy if is_close else _head_for_best(mdp, v))
+    solution = refined if refined.error <= solution.error else solution
+    if not _is_negligible(solution.error, mdp, transitions, solution.policy, solution.gain):
         raise InputError(
             f"The optimal gain is only known to be {solution.gain:.6g} ± {solution.error:.2g}: "
             "this MDP mixes too slowly to solve in float64."
@@ -54,60 +84,74 @@ def solve(mdp: FiniteMDP) -> Solution:
     return solution
 
 
-def _value_iteration(mdp: FiniteMDP, v: np.ndarray, unit: float) -> Solution:
+def _solution(gain: float, low: float, high: float, v: np.ndarray, shaped: np.ndarray) -> Solution:
+    return Solution(
+        gain=float(gain),
+        bias=v - v.min(),
+        gaps=shaped.max(axis=1, keepdims=True) - shaped,
+        error=float(max(high - gain, gain - low) + EPSILON * abs(gain)),
+    )
+
+
+def _value_iteration(mdp: FiniteMDP) -> np.ndarray:
+    v, least = np.zeros(mdp.states), least_size(mdp.R)
     for _ in range(SWEEPS):
         rise = bellman(mdp, v) - v
-        if not span(rise) > TARGET_ERROR * unit:
+        if not span(rise) > TARGET_ERROR * max(abs(rise[0]), least):
             break
         v = v + 0.7 * (rise - rise[0])  # a partial step, so that periodic chains converge
-    q = action_values(mdp, v)
-    rise = q.max(axis=1) - v  # for any v at all, min(Lv − v) ≤ ρ* ≤ max(Lv − v)
-    rounding = 4 * np.finfo(float).eps * float(np.abs(q[mdp.available]).max())
-    return Solution(
-        gain=float(rise.max() + rise.min()) / 2,
-        bias=v - v.min(),
-        gaps=q.max(axis=1, keepdims=True) - q,
-        error=span(rise) / 2 + rounding,
-    )
+    return v
 
 
-def _head_for_best_state(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
+def _head_for_best(mdp: FiniteMDP, v: np.ndarray) -> np.ndarray:
     """A first policy that spares policy iteration one round for each state of a long chain."""
-    q = action_values(mdp, v)
-    goal = int(v.argmax())
-    moves = policy_matrix(mdp, np.full(q.shape, 1 / mdp.actions)) @ mdp.P
-    distance = csgraph.shortest_path(moves.T, unweighted=True, indices=goal)
-    after = (mdp.P @ np.minimum(distance, mdp.states)).reshape(q.shape)
-    on_the_way = np.isfinite(distance) & (distance > 0)
-    return np.where(
-        on_the_way, np.where(mdp.available, after, np.inf).argmin(axis=1), q.argmax(axis=1)
-    )
+    way = graph.head_for(mdp.P, mdp.available, np.arange(mdp.states) == v.argmax())
+    return np.where(way < 0, action_values(mdp, v).argmax(axis=1), way)
 
 
-def _policy_iteration(mdp: FiniteMDP, policy: np.ndarray, unit: float) -> np.ndarray:
-    """Multichain policy iteration (Puterman, section 9.2). Returns a bias."""
-    states = np.arange(mdp.states)
-    for _ in range(POLICY_ROUNDS):
-        gain, bias = evaluate_policy(mdp, policy)
-        if not np.isfinite(bias).all():
-            return np.zeros(mdp.states)
-        next_gain = np.where(mdp.available, (mdp.P @ gain).reshape(mdp.R.shape), -np.inf)
-        keeps_gain = next_gain >= next_gain.max(axis=1, keepdims=True) - IMPROVEMENT * unit
-        q = np.where(keeps_gain, action_values(mdp, bias), -np.inf)
-        improvable = ~keeps_gain[states, policy]
-        if not improvable.any():
-            slack = IMPROVEMENT * unit + 1e-14 * span(bias)
-            improvable = q.max(axis=1) > q[states, policy] + slack
-        if not improvable.any():
-            _check_one_gain(mdp, gain, unit)
+def _refine(mdp: FiniteMDP, transitions: Transitions, policy: np.ndarray) -> Solution:
+    """Policy iteration, repeated on the rewards R + P·v − v of its own answer v.
+
+    Those are small even where v is huge, so each pass recovers digits that the last one lost.
+    They are rounded upward, so that the largest stays a bound on ρ*.
+    """
+    states, R, bias, offset = np.arange(mdp.states), mdp.R, np.zeros(mdp.states), 0.0
+    solutions, unit = [], least_size(mdp.R)
+    for _ in range(REFINEMENTS):
+        found = iterate_policies(transitions, R, policy, unit)
+        policy, centre = found.policy, float(found.gains.value.max())
+        gains = policy_chain(transitions, policy).gains(mdp.R[states, policy])
+        _check_one_gain(mdp, transitions, found._replace(gains=gains))
+        shaped, rounding = transitions.advantages(R, found.bias)
+        R, bias, offset = shaped + rounding - centre, bias + found.bias, offset + centre
+        # The second term is what any policy with no gaps earns at least, so it checks the gaps.
+        low = min((gains.value - gains.error).min(), offset + R.max(axis=1).min())
+        gain = mdp.start @ gains.value
+        solutions.append(_solution(gain, low, offset + R.max(), bias, R))
+        good = GOOD_ERROR * max(abs(gain), GOOD_ERROR * unit)
+        if not good < solutions[-1].error < LARGEST_REWARD:
             break
-        policy = np.where(improvable, q.argmax(axis=1), policy)
-    return bias
+    return min(solutions, key=lambda solution: solution.error)
 
 
-def _check_one_gain(mdp: FiniteMDP, gain: np.ndarray, unit: float) -> None:
-    if span(gain) > ACCEPTED_ERROR * unit:
-        low, high = int(gain.argmin()), int(gain.argmax())
+def _is_negligible(
+    error: float, mdp: FiniteMDP, transitions: Transitions, policy: np.ndarray, gain: float
+) -> bool:
+    """Whether `error` is small beside the gain, or beside the rewards that cancel to give it."""
+    if error <= ACCEPTED_ERROR * max(abs(gain), least_size(mdp.R)) < np.inf:
+        return True
+    sizes = np.abs(mdp.R[np.arange(mdp.states), policy])
+    gross = policy_chain(transitions, policy).gains(sizes)
+    return bool(error <= ACCEPTED_ERROR * (gross.value - gross.error).min())
+
+
+def _check_one_gain(mdp: FiniteMDP, transitions: Transitions, found: Iterated) -> None:
+    gain, error = found.gains
+    low, high = int(gain.argmin()), int(gain.argmax())
+    difference = gain[high] - gain[low] - error[high] - error[low]
+    if not found.settled or _is_negligible(difference, mdp, transitions, found.policy, gain[high]):
+        return
+    if not graph.reached_from(graph.state_graph(mdp.P).T, gain == gain[high]).all():
         raise InputError(
             f"The optimal gain depends on the start: it is {gain[low]:.6g} from state "
             f"{mdp.state_name(low)} and {gain[high]:.6g} from state {mdp.state_name(high)}."

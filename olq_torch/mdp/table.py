@@ -1,4 +1,4 @@
-"""MDP tables as spreadsheets save them, and policy tables for spreadsheets to open."""
+"""MDP tables as spreadsheets save them."""
 
 import csv
 import io
@@ -7,14 +7,14 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-from olq_torch.core.files import clean_name, write_csv
+from olq_torch.core.files import clean_name
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.policy_file import write_policy as write_policy
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
 _HEADINGS = {name.replace("_", ""): name for name in COLUMNS} | {"prob": "probability"}
@@ -47,16 +47,6 @@ def parse_table(text: str) -> FiniteMDP:
         state_names=state_names,
         action_names=action_names,
     )
-
-
-def write_policy(path: Path, mdp: FiniteMDP, policy: np.ndarray) -> None:
-    """Write [S, A] probabilities as rows of state, action, probability, with their names."""
-    states, actions = np.nonzero(policy)
-    real = np.zeros(policy.shape)
-    played = actions if mdp.stand_in is None else mdp.stand_in[states, actions]
-    np.add.at(real, (states, played), policy[states, actions])
-    rows = ((mdp.state_name(s), mdp.action_name(a), real[s, a]) for s, a in np.argwhere(real))
-    write_csv(path, ("state", "action", "probability"), rows)
 
 
 def _records(text: str, delimiter: str) -> Iterator[Row]:

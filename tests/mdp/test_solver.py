@@ -63,7 +63,7 @@ def test_periodic_and_multichain_mdps_get_the_right_gain_or_a_message(seed):
     rng = np.random.default_rng(seed)
     mdp = deterministic_mdp(rng.integers(7, size=(7, 2)), rng.random((7, 2)))
     gains = gains_by_linear_program(mdp)
-    if np.ptp(gains) > 1e-6:
+    if np.ptp(gains[mdp.reachable]) > 1e-6:
         with pytest.raises(olq.InputError, match="depends on the start"):
             exact.solve(mdp)
     else:
