@@ -16,7 +16,7 @@ ACCEPTED_ERROR = 1e-7  # relative; an answer that may be further off is refused
 DIRECT_STATES = 1000  # above this, quicker methods are tried before elimination
 ELIMINATION_ERROR = 3e-14  # relative to the expected sum of |reward|
 QUICK_ERROR = 1e-9  # relative; if a quick method does no better, elimination is tried
-KRYLOV_REACH = 100  # a Krylov method needs an iteration for each step on the way to a stop
+NARROW = 700  # states
 LEAST_LEAK = 1e-200  # added to each state's, so that no total overflows
 
 Solver = Callable[[np.ndarray], np.ndarray]
@@ -141,9 +141,11 @@ class LeakyChain:
         """A solver that works here, and a proved upper bound on the expected times to stop."""
         system = sparse.diags_array(self._moves.sum(axis=1) + self._leak) - self._moves
         ones = np.ones(len(self._leak))
-        # A Krylov method suits chains that mix well, whose LU factors would fill in and crawl.
-        farthest = steps_from(state_graph(self._moves).T, self._leak > 0).max()
-        for make in (_krylov_solver, _lu_solver) if farthest <= KRYLOV_REACH else (_lu_solver,):
+        # A chain that mixes well is wide: many states are equally far from a stop. Its LU factors
+        # would fill in and crawl, but a Krylov method is quick on it.
+        distance = steps_from(state_graph(self._moves).T, self._leak > 0)
+        is_wide = np.unique(distance, return_counts=True)[1].max() > NARROW
+        for make in (_krylov_solver, _lu_solver) if is_wide else (_lu_solver,):
             solve = make(system)
             time = solve(ones)
             residual, rounding = self._residual(ones, time)
