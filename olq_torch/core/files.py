@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Where cp1252 differs from Latin-1. The five bytes that it lacks stay as they are.
+_WINDOWS_1252 = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(0x80, 0xA0)}
 
 
 def check_file(path: Path, limit: int) -> None:
@@ -41,9 +43,40 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"Line {line} is not {encoding.upper()} text. Save the file as UTF-8; "
-            "for an MDP file you can also name its code page, as in env.encoding=cp1252."
+            f"Line {line} is not {encoding.upper()} text. Save the file as UTF-8."
         ) from None
+    return _with_unix_lines(text)
+
+
+def read_any_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, list[str]]:
+    """As `read_text`, with a note if the text is not Unicode and its code page had to be guessed.
+
+    For files in which only names can depend on that guess. Names that differ stay different.
+    """
+    check_file(path, limit)
+    data = path.read_bytes()
+    is_marked = data.startswith(codecs.BOM_UTF8) or _detect_encoding(data) != "utf-8"
+    if encoding or is_marked or _is_utf8(data):
+        return read_text(path, limit, encoding), []
+    text = data.decode("latin-1").translate(_WINDOWS_1252)
+    # Among other such bytes, a no-break space may be a letter, which must not be trimmed away.
+    text = re.sub(r"(?<=[^\0-\x7f])\xa0(?![\d(-])|(?<![\d)])\xa0(?=[^\0-\x7f])", "\ufffd", text)
+    note = (
+        "It is not UTF-8, so it was read as cp1252. The numbers do not depend on that. If names "
+        "look wrong, give the code page, as in env.encoding=cp1251."
+    )
+    return _with_unix_lines(text), [note]
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _with_unix_lines(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from olq_torch.core.errors import InputError
+from olq_torch.mdp.checks import as_numbers
 from olq_torch.mdp.graph import closed_classes, reached_from, state_graph
 from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, Estimate, LeakyChain, least_size
-from olq_torch.mdp.model import FiniteMDP, as_numbers
+from olq_torch.mdp.model import FiniteMDP
 
 RARE = 100  # an anchor is replaced if it is visited this many times less than the average state
 

@@ -1,10 +1,11 @@
 """MDP files: `.json`, `.npz` and `.csv`."""
 
-import difflib
 import json
 import math
 import zipfile
 import zlib
+from collections import Counter
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from tokenize import TokenError
@@ -13,41 +14,54 @@ from typing import Any
 import numpy as np
 
 from olq_torch.core import limits
-from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.files import check_file, check_format, clean_name, read_text
-from olq_torch.mdp.model import FiniteMDP, as_numbers
+from olq_torch.core.errors import InputError, brief
+from olq_torch.core.files import check_file, read_any_text
+from olq_torch.mdp.fields import from_fields
+from olq_torch.mdp.first_release import fields_then
+from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.table import parse_table
 
-FORMAT = 1
 SUFFIXES = (".json", ".npz", ".csv", ".tsv")
-_COLUMNS = ("state", "action", "next_state", "probability", "reward")
-_NAMES = ("state_names", "action_names")
-_DETAILS = ("start", "reward_noise", *_NAMES)
-_KEYS = ("format", "P", "R", *_COLUMNS, "terminal", *_DETAILS)
 _DAMAGED_ARCHIVE = (
     *(ValueError, OSError, EOFError, RuntimeError, SyntaxError, TypeError),
     *(zipfile.BadZipFile, zlib.error, TokenError),
 )
 
 
-def load_mdp(path: str | PathLike[str], encoding: str | None = None) -> FiniteMDP:
-    """Read an MDP file. `encoding` is needed only for text in a legacy code page."""
+def load_mdp(
+    path: str | PathLike[str], encoding: str | None = None, *, as_first_released: bool = False
+) -> FiniteMDP:
+    """Read an MDP file. The model's `notes` say what was left unused, merged or guessed.
+
+    `encoding` names the code page of text that is not Unicode. `as_first_released` is for
+    resuming a stored run of format 1, whose model must not change.
+    """
     path = Path(path)
     suffix = path.suffix.lower()
+    notes: list[str] = []
     try:
         if suffix not in SUFFIXES:
             raise InputError(f"An MDP file's name ends in one of {', '.join(SUFFIXES)}.")
-        if suffix == ".npz":
-            return _from_fields(_read_archive(path))
-        text = read_text(path, limits.TEXT_MDP_BYTES, encoding)
-        return _from_fields(_parse_json(text)) if suffix == ".json" else parse_table(text)
+        if suffix != ".npz":
+            text, notes = read_any_text(path, limits.TEXT_MDP_BYTES, encoding)
+        if suffix in (".csv", ".tsv"):
+            mdp = parse_table(text, as_first_released)
+        else:
+            fields = _read_archive(path) if suffix == ".npz" else _parse_json(text, notes)
+            mdp = from_fields(fields_then(fields) if as_first_released else fields)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
+    return replace(mdp, notes=tuple(f"{path.name}: {note}" for note in (*notes, *mdp.notes)))
 
 
-def _parse_json(text: str) -> dict[str, Any]:
+def _parse_json(text: str, notes: list[str]) -> dict[str, Any]:
+    def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        repeated = [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]
+        notes.extend(f"The key {brief(key)} is repeated; the last was used." for key in repeated)
+        return dict(pairs)
+
     try:
-        fields = json.loads(text)
+        fields = json.loads(text, object_pairs_hook=as_object)
     except (ValueError, RecursionError) as error:
         raise InputError(f"Not valid JSON: {error}.") from None
     if not isinstance(fields, dict):
@@ -78,47 +92,3 @@ def _size_in_memory(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
             stream
         )
     return max(member.file_size, math.prod(shape) * max(dtype.itemsize, 8))
-
-
-def _from_fields(fields: dict[str, Any]) -> FiniteMDP:
-    for key in fields:
-        # Notes such as "name" are welcome, but a misspelt key must not be skipped in silence.
-        if key not in _KEYS and _resembles_key(key):
-            raise unknown("key", key, _KEYS)
-    version = as_numbers("format", fields.get("format", 1))
-    check_format(version.tolist(), FORMAT, "The file")
-    details = {key: fields[key] for key in _DETAILS if fields.get(key) is not None}
-    for key in _NAMES:
-        if key in details:
-            if not isinstance(details[key], list | np.ndarray):
-                raise InputError(f"{key} must be a list.")
-            details[key] = [clean_name(str(name)) for name in details[key]]
-    details["reward_noise"] = str(details.get("reward_noise", "none")).strip().lower()
-    if isinstance(start := details.get("start"), str) and start in details.get("state_names", ()):
-        details["start"] = details["state_names"].index(start)
-
-    needed = _COLUMNS if "next_state" in fields else ("P", "R")
-    if missing := [key for key in needed if key not in fields]:
-        raise InputError(f"The key {missing[0]} is missing.")
-    if needed is _COLUMNS:
-        return _from_columns(fields, details)
-    return FiniteMDP.from_arrays(fields["P"], fields["R"], **details)
-
-
-def _resembles_key(key: str) -> bool:
-    return bool(difflib.get_close_matches(key.strip().lower(), _DETAILS, cutoff=0.8))
-
-
-def _from_columns(fields: dict[str, Any], details: dict[str, Any]) -> FiniteMDP:
-    """The sparse layout: one entry for each outcome."""
-    columns = [as_numbers(key, fields[key]) for key in (*_COLUMNS, "terminal") if key in fields]
-    if any(c.ndim != 1 or c.shape != columns[0].shape or c.size == 0 for c in columns):
-        raise InputError(f"{', '.join(_COLUMNS)} must be lists of one length.")
-    indices = np.stack(columns[:3])
-    if not ((indices >= 0) & (indices < limits.MODEL_ENTRIES)).all() or (indices % 1).any():
-        raise InputError(
-            f"States and actions must be whole numbers below {limits.MODEL_ENTRIES:,}."
-        )
-    s, a, s2 = indices.astype(np.int64)
-    states, actions = int(max(s.max(), s2.max())) + 1, int(a.max()) + 1
-    return FiniteMDP.from_outcomes(states, actions, s, a, s2, *columns[3:], **details)

@@ -11,9 +11,18 @@ from scipy import sparse
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-from olq_torch.mdp.graph import reached_from, state_graph
+from olq_torch.mdp.checks import (
+    ROUNDING,
+    as_indices,
+    as_numbers,
+    check_layout,
+    checked_stand_in,
+    first_actions,
+    offered_pairs,
+    start_distribution,
+)
+from olq_torch.mdp.graph import has_any, reached_from, state_graph
 
-ROUNDING = 2e-3  # lets 0.333 + 0.333 + 0.333 through; rows are then scaled to sum to 1
 LARGEST_REWARD = 1e100  # sums and squares of rewards stay finite
 
 
@@ -40,6 +49,9 @@ class FiniteMDP:
     # [S, A]: what is played if an agent that knows nothing of masks asks for a in s. It differs
     # from a only where s lacks a, and is None if no action is missing.
     stand_in: np.ndarray | None = field(default=None, repr=False)
+    # [S]: the states that were given no actions, since episodes end on reaching them; or None.
+    # Nobody acts there. To keep the arrays regular, every action there pays 0 and ends again.
+    goals: np.ndarray | None = field(default=None, repr=False)
     # Sentences on how a file was read: what was left unused, merged or guessed.
     notes: tuple[str, ...] = field(default=(), repr=False)
 
@@ -48,13 +60,16 @@ class FiniteMDP:
         """From `P` [S, A, S] and `R` [S, A] or [S, A, S]. `details` are as in `from_outcomes`.
 
         R[s, a] = −inf says that state s lacks action a, whatever P[s, a] holds.
+        `terminal` may be given as [S, A, S] booleans.
         """
         P, R = as_numbers("P", P), as_numbers("R", R)
-        _check_layout(P, R)
+        check_layout(P, R)
         listed = P != 0
         listed[:, :, 0] |= ~listed.any(axis=2)  # a row of zeros is a mistake, unless R is −inf
         listed[np.isneginf(R).reshape(*P.shape[:2], -1).all(axis=2)] = False
         s, a, s2 = np.nonzero(listed)
+        if np.ndim(details.get("terminal", False)) == 3:
+            details["terminal"] = np.broadcast_to(details["terminal"], P.shape)[s, a, s2]
         rewards = R[s, a, s2] if R.ndim == 3 else R[s, a]
         return cls.from_outcomes(len(P), P.shape[1], s, a, s2, P[s, a, s2], rewards, **details)
 
@@ -80,20 +95,21 @@ class FiniteMDP:
 
         `start` is a state or a distribution. A `terminal` outcome ends an episode.
         A state lacks each action that is left out, that pays −inf, or that `stand_in` replaces.
+        It may lack them all if every outcome that leads there is terminal.
         """
         limits.check_entries(states * actions)
         columns = np.broadcast_arrays(state, action, next_state, probability, reward, terminal)
         limits.check_entries(columns[0].size)
         s, a, s2, p, r, ends = (column.ravel() for column in columns)
         p, r = as_numbers("probability", p), as_numbers("reward", r)
-        pair = _indices("state", s, states) * actions + _indices("action", a, actions)
-        s2 = _indices("next state", s2, states)
+        pair = as_indices("state", s, states) * actions + as_indices("action", a, actions)
+        s2 = as_indices("next state", s2, states)
         for names, size in ((state_names, states), (action_names, actions)):
             if names is not None and len(names) != size:
                 raise InputError(f"Expected {size} names, not {len(names)}.")
-        offered = _offered_pairs(pair, p, r, states * actions).reshape(states, actions)
+        offered = offered_pairs(pair, p, r, states * actions).reshape(states, actions)
         if stand_in is not None:
-            stand_in = _checked_stand_in(stand_in, offered)
+            stand_in = checked_stand_in(stand_in, offered)
             offered &= stand_in == np.arange(actions)
         kept = np.flatnonzero((p != 0) & offered.ravel()[pair])
         order = kept[np.argsort((pair * states + s2)[kept], kind="stable")]
@@ -104,17 +120,16 @@ class FiniteMDP:
             next_state=s2[order],
             probability=p[order],
             reward=r[order],
-            terminal=ends[order].astype(bool),
-            start=_start_distribution(start, states),
+            terminal=as_numbers("terminal", ends[order]) != 0,
+            start=start_distribution(start, states),
             reward_noise=reward_noise,
             state_names=state_names,
             action_names=action_names,
-            stand_in=_first_actions(offered) if stand_in is None or offered.all() else stand_in,
+            stand_in=first_actions(offered) if stand_in is None or offered.all() else stand_in,
         )
-        mdp._check_actions(offered)
         mdp._check_rewards()
         mdp._normalise_rows(offered)
-        return mdp
+        return mdp._with_goals()
 
     def restricted(self, mask: ArrayLike) -> Self:
         """The same model with only the pairs that `mask` [S, A] allows."""
@@ -122,9 +137,11 @@ class FiniteMDP:
         if allowed.shape != self.available.shape:
             raise InputError(f"The mask must have shape {self.R.shape}, not {allowed.shape}.")
         allowed &= self.available
-        self._check_actions(allowed)
+        if self.goals is not None:
+            allowed[self.goals] = False
         counts = np.diff(self.offsets) * allowed.ravel()
-        return self._with_outcomes(allowed.ravel()[self.pair], counts, _first_actions(allowed))
+        chosen = allowed.ravel()[self.pair]
+        return self._with_outcomes(chosen, counts, first_actions(allowed))._with_goals()
 
     def with_stand_ins(self) -> Self:
         """The model as it seems without masks: each missing pair is a copy of its stand-in."""
@@ -149,6 +166,7 @@ class FiniteMDP:
             states=int(kept.sum()),
             next_state=numbers[part.next_state],
             start=self.start[kept],
+            goals=None,
             state_names=[self.state_name(int(s)) for s in np.flatnonzero(kept)],
         )
 
@@ -204,7 +222,10 @@ class FiniteMDP:
     def reward_range(self) -> tuple[float, float]:
         if self.reward_noise == "bernoulli":
             return 0.0, 1.0
-        return float(self.reward.min()), float(self.reward.max())
+        real = self.reward
+        if self.goals is not None:
+            real = real[~self.goals[self.pair // self.actions]]
+        return float(real.min()), float(real.max())
 
     def state_name(self, state: int) -> str:
         return self.state_names[state] if self.state_names else str(state)
@@ -237,9 +258,26 @@ class FiniteMDP:
             i = bad.argmax()
             raise InputError(f"A {what} of {self._place(self.pair[i])} is {values[i]:g}; {rule}.")
 
-    def _check_actions(self, offered: np.ndarray) -> None:
-        if (bare := ~offered.any(axis=1)).any():
-            raise InputError(f"State {self.state_name(int(bare.argmax()))} has no action.")
+    def _with_goals(self) -> Self:
+        """Fill in the states that have no action. Nobody may ever have to act in one."""
+        if not (goals := ~has_any(self.available)).any():
+            return self
+        if (stuck := goals & ((self.start > 0) | (self.continuing.sum(axis=0) > 0))).any():
+            name = self.state_name(int(stuck.argmax()))
+            raise InputError(f"State {name} has no action, yet an episode may go on there.")
+        filled = np.repeat(goals, self.actions)
+        limits.check_entries(len(self.reward) + int(filled.sum()))
+        places = self.offsets[:-1][filled]
+        return replace(
+            self,
+            offsets=_offsets(np.diff(self.offsets) + filled),
+            next_state=np.insert(self.next_state, places, np.flatnonzero(filled) // self.actions),
+            probability=np.insert(self.probability, places, 1),
+            reward=np.insert(self.reward, places, 0),
+            terminal=np.insert(self.terminal, places, True),
+            stand_in=first_actions(self.available | goals[:, None]),
+            goals=goals,
+        )
 
     def _check_rewards(self) -> None:
         r = self.reward
@@ -261,67 +299,5 @@ class FiniteMDP:
         p /= totals[self.pair]
 
 
-def as_numbers(name: str, values: ArrayLike) -> np.ndarray:
-    """`values` as a float64 array."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "biuf":
-            return array.astype(np.float64, copy=False)
-    except ValueError:  # ragged
-        pass
-    raise InputError(f"{name} must be a rectangular array of numbers.")
-
-
-def _check_layout(P: np.ndarray, R: np.ndarray) -> None:
-    if P.ndim == 3 and P.shape[1] == P.shape[2] != P.shape[0]:
-        raise InputError(
-            f"P has shape {P.shape}, which is the [A, S, S] layout. "
-            "We need [S, A, S]: use P.transpose(1, 0, 2)."
-        )
-    if P.ndim != 3 or P.shape[0] != P.shape[2] or P.size == 0:
-        raise InputError(f"P must have shape [S, A, S], not {P.shape}.")
-    if R.shape not in (P.shape[:2], P.shape):
-        raise InputError(f"R must have shape {P.shape[:2]} or {P.shape}, not {R.shape}.")
-
-
 def _offsets(counts: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], counts.cumsum()])
-
-
-def _offered_pairs(pair: np.ndarray, p: np.ndarray, r: np.ndarray, size: int) -> np.ndarray:
-    """The pairs that are listed, but for those whose every possible outcome pays −inf."""
-    listed, forbidden, pays = (
-        np.bincount(pair[rows], minlength=size) > 0
-        for rows in (slice(None), np.isneginf(r), (p != 0) & ~np.isneginf(r))
-    )
-    return listed & (pays | ~forbidden)
-
-
-def _first_actions(offered: np.ndarray) -> np.ndarray | None:
-    if offered.all():
-        return None
-    return np.where(offered, np.arange(offered.shape[1]), offered.argmax(axis=1)[:, None])
-
-
-def _checked_stand_in(given: ArrayLike, offered: np.ndarray) -> np.ndarray:
-    stand_in = _indices("stand-in", np.asarray(given), offered.shape[1])
-    if stand_in.shape == offered.shape:
-        real = offered & (stand_in == np.arange(offered.shape[1]))
-        if np.take_along_axis(real, stand_in, axis=1).all():
-            return stand_in
-    raise InputError(f"stand_in must have shape {offered.shape}, and name actions that exist.")
-
-
-def _indices(name: str, values: np.ndarray, size: int) -> np.ndarray:
-    if values.dtype.kind not in "iu" or (values < 0).any() or (values >= size).any():
-        raise InputError(f"Each {name} must be a whole number from 0 to {size - 1}.")
-    return values.astype(np.int64, copy=False)
-
-
-def _start_distribution(start: ArrayLike, states: int) -> np.ndarray:
-    given = as_numbers("start", start)
-    if given.ndim == 0 and 0 <= given < states and given % 1 == 0:
-        return (np.arange(states) == given).astype(np.float64)
-    if given.shape == (states,) and (given >= 0).all() and abs(given.sum() - 1) <= ROUNDING:
-        return given / given.sum()
-    raise InputError(f"start must be a state from 0 to {states - 1}, or {states} probabilities.")

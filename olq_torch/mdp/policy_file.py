@@ -20,6 +20,8 @@ def write_policy(
     too few to trust the row.
     """
     played = policy_matrix(mdp, policy).sum(axis=0).reshape(mdp.R.shape)
+    if mdp.goals is not None:
+        played[mdp.goals] = 0
     pairs = np.argwhere(played).tolist()
     rows = ((mdp.state_name(s), mdp.action_name(a), played[s, a]) for s, a in pairs)
     if visits is None:

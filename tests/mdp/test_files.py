@@ -117,12 +117,6 @@ def test_a_missing_action_does_not_change_the_gain(tmp_path):
     assert solve(load(tmp_path, costs)).gain == pytest.approx(-4)  # a free self-loop would give 0
 
 
-def test_a_code_page_is_not_guessed(tmp_path):
-    with pytest.raises(InputError, match=r"Line 3.*cp1252"):
-        load(tmp_path, TABLE.encode("cp1252"))
-    assert load(tmp_path, TABLE.encode("cp1252"), encoding="cp1252").state_names[1] == "Usé"
-
-
 def test_thousands_separators_are_read_only_when_the_table_settles_them(tmp_path):
     assert load(tmp_path, TABLE.replace("-2", '"-1,250"')).R[1, 1] == -1250
     with pytest.raises(InputError, match="Line 2: 1,250"):
