@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from olq_torch.agents.compiled import CompiledAgent
     from olq_torch.agents.protocol import Agent
     from olq_torch.agents.registry import make_agent
+    from olq_torch.agents.saving import save_agent
     from olq_torch.certify.certificate import certify_claims
     from olq_torch.certify.pac import pac_policy
     from olq_torch.core.errors import DivergenceError, InputError
@@ -32,6 +33,7 @@ _HOMES = {
     "pac_policy": "certify.pac",
     "run": "runner.api",
     "run_experiment": "experiments",
+    "save_agent": "agents.saving",
 }
 
 __all__ = [
@@ -49,6 +51,7 @@ __all__ = [
     "pac_policy",
     "run",
     "run_experiment",
+    "save_agent",
 ]
 
 

@@ -61,6 +61,10 @@ def plain(state):
     return state.tolist() if isinstance(state, torch.Tensor) else state
 
 
+def notes_of(result):
+    return " ".join(result.notes)
+
+
 def outcome(folder):
     """All that an experiment found, apart from its speed."""
     runs = json.loads((folder / "summary.json").read_text())["runs"]
@@ -68,13 +72,13 @@ def outcome(folder):
     return [run | {"steps_per_second": None} for run in runs], (folder / "curves.csv").read_text()
 
 
-def logged(folder):
+def logged(folder, clock=False):
+    """The scalars in a TensorBoard run; with `clock`, also those that depend on the time."""
     events = EventAccumulator(
         str(folder), size_guidance={"scalars": 0}, purge_orphaned_data=False
     ).Reload()
-    return {
-        tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
-    }
+    tags = [tag for tag in events.Tags()["scalars"] if clock or not tag.startswith("speed/")]
+    return {tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in tags}
 
 
 def wait_for(condition, seconds=120):
@@ -134,6 +138,21 @@ class Recorder:
 
     def load_state_dict(self, state):
         pass
+
+
+class Scripted(Recorder):
+    """Plays `choose(state, steps of the episode so far)`, in one environment."""
+
+    def __init__(self, choose):
+        super().__init__(None, None)
+        self.choose, self.age = choose, 0
+
+    def act(self, observation, greedy=False):
+        return int(self.choose(observation, self.age))
+
+    def update(self, *transition):
+        super().update(*transition)
+        self.age = 0 if any(transition[4:]) else self.age + 1
 
 
 class Hoarder(Recorder):

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from olq_torch.core.jit import Table, hot, jit
+from olq_torch.envs.ledger import REWARD, Counts, count_episode, count_step
+from olq_torch.envs.rules import RESTARTS, TERMINATES, ending
 from olq_torch.mdp.simulator import Simulator, sample_start, sample_step
-
-# Entries of `World.position` and of `World.totals`.
-STATE, EPISODE_STEP = range(2)
-REWARD, OPEN_RETURN, CLOSED_RETURNS, EPISODES = range(4)
 
 
 class World(NamedTuple):
@@ -20,12 +18,12 @@ class World(NamedTuple):
 
     simulator: Simulator
     per_episode: bool
-    time_limit: int  # 0 for none
     rng: np.ndarray
-    position: np.ndarray
-    totals: np.ndarray
-    visits: np.ndarray  # [S, A]
-    restarts: np.ndarray  # [S]: episodes begun in a state, less those timed out in it
+    counts: Counts  # of one lane
+
+    @property
+    def visits(self) -> np.ndarray:
+        return self.counts.visits
 
 
 # Stand-ins, which `compile_loop` replaces with a learner's functions.
@@ -34,33 +32,30 @@ learn: Any = None
 
 
 def _loop(m: Any, rng: Table, world: World, offset: float, factor: float, steps: int) -> None:
-    sim, totals = world.simulator, world.totals
-    s, episode_step = np.uint32(world.position[STATE]), world.position[EPISODE_STEP]
-    total, episode_return = totals[REWARD], totals[OPEN_RETURN]
+    sim, counts = world.simulator, world.counts
+    # Kept in registers, and written back at the end.
+    s, age, episode_return = np.uint32(counts.state[0]), counts.age[0], counts.open_return[0]
+    total = counts.totals[REWARD]
     for _ in range(steps):
         a = np.uint32(choose(m, s, rng))
         if a >= sim.actions:
             raise IndexError("choose() returned an action that does not exist")
         s2, r, terminated = sample_step(sim, s, a, world.rng)
-        if terminated and not world.per_episode:  # the restart is an ordinary transition
-            s2, terminated = sample_start(sim, world.rng), False
-        episode_step += 1
-        truncated = episode_step == world.time_limit
-        learn(m, s, a, (r - offset) * factor, s2, terminated, truncated, rng)
-
-        world.visits[s, a] += 1
-        total += r
-        episode_return += r
-        if terminated or truncated:
-            world.restarts[s2] -= not terminated
+        truncated = age + 1 == counts.time_limit
+        end = ending(world.per_episode, terminated, truncated)
+        if end == RESTARTS:
             s2 = sample_start(sim, world.rng)
-            world.restarts[s2] += 1
-            totals[CLOSED_RETURNS] += episode_return
-            totals[EPISODES] += 1
-            episode_step, episode_return = 0, 0.0
+        learn(m, s, a, (r - offset) * factor, s2, end == TERMINATES, truncated, rng)
+
+        count_step(counts, s, a, age)
+        age, total, episode_return = age + 1, total + r, episode_return + r
+        if end >= TERMINATES:
+            count_episode(counts, episode_return, age)
+            s2, age, episode_return = sample_start(sim, world.rng), 0, 0.0
+            counts.starts[s2] += 1
         s = s2
-    world.position[STATE], world.position[EPISODE_STEP] = s, episode_step
-    totals[REWARD], totals[OPEN_RETURN] = total, episode_return
+    counts.state[0], counts.age[0], counts.open_return[0] = s, age, episode_return
+    counts.totals[REWARD] = total
 
 
 @functools.cache

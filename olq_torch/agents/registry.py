@@ -1,11 +1,13 @@
 """Learners by name."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 from olq_torch.agents.protocol import Agent
-from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.options import check_seed, import_object
+from olq_torch.agents.rewards import AgentOptions
+from olq_torch.core.errors import InputError, brief, unknown
+from olq_torch.core.options import Options, check_seed, import_object
 from olq_torch.envs.spaces import Space
 
 AGENTS = {
@@ -25,10 +27,19 @@ AGENTS = {
 }
 
 
-def agent_class(name: str) -> Any:
+def agent_class(name: Any) -> Any:
+    if not isinstance(name, str):
+        if not callable(name):
+            raise InputError(f"An agent is given by its name or its class, not {brief(name)}.")
+        return name
     if name not in AGENTS and ":" not in name:
         raise unknown("agent", name, AGENTS)
     return import_object(AGENTS.get(name, name))
+
+
+def _takes_keyword(function: Any, name: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 def agent_name(agent: object) -> str:
@@ -36,11 +47,25 @@ def agent_name(agent: object) -> str:
     return next((name for name, home in AGENTS.items() if home == path), type(agent).__name__)
 
 
+def options_class(name: Any) -> type[Options] | None:
+    """What declares this agent's options, if anything does."""
+    declared = getattr(agent_class(name), "Options", None)
+    return declared if isinstance(declared, type) and issubclass(declared, Options) else None
+
+
+def stored_options(name: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Options from a file, with the values that those which it leaves out had at the time."""
+    declared = options_class(name)
+    return {**(declared.former_defaults if declared else {}), **stored}
+
+
 def make_agent(
-    name: str, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
+    name: Any, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
 ) -> Any:
-    """The learner with this name, or the user's own `module:Class`."""
+    """The learner with this name, or the user's own: a class, or `module:Class`."""
     cls, seed = agent_class(name), check_seed(seed)
+    if not _takes_keyword(cls, "objective"):  # such an agent goes by the flags that it is given
+        AgentOptions.parse({"objective": options.pop("objective", None)}, "agent")
     try:
         inspect.signature(cls).bind(observation_space, action_space, seed=seed, **options)
     except TypeError as error:

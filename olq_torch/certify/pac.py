@@ -18,6 +18,7 @@ from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.chains import policy_gain
 from olq_torch.runner.options import RunOptions
+from olq_torch.runner.player import Player
 from olq_torch.runner.session import Session
 
 
@@ -86,10 +87,10 @@ def pac_policy(
     candidates = []
     for repeat in range(math.ceil(3 * math.log(1 / delta))):
         learner = make_agent(agent, *spaces, derive_seed(seed, repeat, 0), **options)
-        session = Session(learner, [env], task, settings, learner.seed, lambda: None)
+        session = Session(Player(learner), [env], task, settings, learner.seed)
         session.driver.advance(int(rng.integers(steps)))
         policy = StationaryPolicy(*spaces, derive_seed(seed, repeat, 1), learner.mixed_policy())
-        session = Session(policy, [env], task, settings, policy.seed, lambda: None)
+        session = Session(Player(policy), [env], task, settings, policy.seed)
         session.driver.advance(steps)
         policy.estimated_gain = session.driver.measure()["total_reward"] / steps
         candidates.append(policy)

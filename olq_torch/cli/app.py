@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from olq_torch.cli.encoding import spell_out_unprintables
 from olq_torch.core.errors import DivergenceError, InputError
 
 app = typer.Typer(
@@ -167,6 +168,7 @@ def main() -> None:
     # again and once more at exit, would take a third of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    spell_out_unprintables()
     try:
         app(prog_name="olq")
     except (InputError, DivergenceError, OSError) as error:

@@ -1,7 +1,10 @@
 """Validated options: one definition gives the type, the default, the help and the message."""
 
+import enum
 import importlib
+import math
 import numbers
+import os
 import sys
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -88,6 +91,37 @@ def check_seed(seed: object) -> int:
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise InputError(f"A seed must be a whole number, 0 or more, not {brief(seed)}.")
     return int(seed)
+
+
+def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For files and logs. A function or a class becomes `module:name`, and an object `<Type>`."""
+    return {str(key): _plain(value) for key, value in options.items()}
+
+
+def is_placeholder(value: Any) -> bool:
+    """Whether `plain_options` wrote this for something that no name can bring back."""
+    return isinstance(value, str) and value.startswith("<") and value.endswith(" of your own>")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, enum.Enum):
+        return _plain(value.value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"<{value} of your own>"
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return plain_options(value)
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+    if name and getattr(sys.modules.get(module), name, None) is value:
+        return f"{module}:{name}"
+    return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')} of your own>"
 
 
 def import_module(name: str) -> Any:

@@ -19,7 +19,7 @@ Env = gymnasium.Env[Any, Any]
 
 class FileOptions(Options):
     encoding: str | None = None
-    """The code page of a text file that is not in UTF-8 or UTF-16."""
+    """The code page of a text file that is not in UTF-8 or UTF-16, if the guess is wrong."""
 
 
 def make_env(name: str | os.PathLike[str] | FiniteMDP, /, **options: Any) -> Env:
@@ -33,6 +33,14 @@ def make_env(name: str | os.PathLike[str] | FiniteMDP, /, **options: Any) -> Env
     if is_mdp_file(name):
         return FiniteMDPEnv(load_mdp(name, FileOptions.parse(options, "MDP file").encoding))
     return _from_gymnasium(name, options)
+
+
+def make_env_as_format_1(name: Any, /, **options: Any) -> Env:
+    """As `make_env`, but a file is read as it was for the runs stored in format 1."""
+    if isinstance(name, Path):
+        encoding = FileOptions.parse(options, "MDP file").encoding
+        return FiniteMDPEnv(load_mdp(name, encoding, as_first_released=True))
+    return make_env(name, **options)
 
 
 def is_mdp_file(name: str) -> bool:

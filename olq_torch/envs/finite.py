@@ -1,5 +1,6 @@
 """Any finite MDP as a Gymnasium environment."""
 
+import warnings
 from typing import Any, ClassVar
 
 import gymnasium
@@ -10,6 +11,11 @@ from olq_torch.core.errors import InputError
 from olq_torch.core.options import Options
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.simulator import sample_start, sample_step, simulator_for
+
+MISSING_ACTION_WARNING = (
+    "This state lacks that action, so its first action was played instead. "
+    'Pass info["action_mask"] to the agent as its mask.'
+)
 
 
 class FiniteMDPEnv(gymnasium.Env[Any, Any]):
@@ -30,16 +36,24 @@ class FiniteMDPEnv(gymnasium.Env[Any, Any]):
         if seed is not None or self.state < 0:
             self.rng[0] = self.np_random.integers(2**63)
         self.state = sample_start(simulator_for(self.model), self.rng)
-        return self.state, {}
+        return self.state, self.info()
 
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
         if self.state < 0:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         if not 0 <= action < self.model.actions:  # compiled code does not check indices
             raise InputError(f"The action {action} is not in {self.action_space}.")
+        if self.model.stand_in is not None and not self.model.available[self.state, int(action)]:
+            warnings.warn(MISSING_ACTION_WARNING, stacklevel=2)
         simulator = simulator_for(self.model)
         self.state, reward, terminated = sample_step(simulator, self.state, int(action), self.rng)
-        return self.state, reward, terminated, False, {}
+        return self.state, reward, terminated, False, self.info()
+
+    def info(self) -> dict[str, Any]:
+        """Has `action_mask` if any state of the model lacks an action."""
+        if self.model.stand_in is None:
+            return {}
+        return {"action_mask": self.model.available[self.state].astype(np.int8)}
 
 
 class Recipe(Options):

@@ -1,10 +1,17 @@
-"""What a step is, and what termination, a time limit and a restart mean under each objective."""
+"""What a step is, and what termination, a time limit and a restart mean under each objective.
+
+Per episode, nothing follows a termination. A time-out also ends the episode and its return, but a
+learner, which is not told the time, still counts on what would have followed.
+
+Per step, play never ends: a termination and the restart after it are one ordinary transition. A
+time limit is no part of a model, so it is lifted where regret is measured against one.
+"""
 
 import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import torch
+from numba.extending import register_jitable
 
 from olq_torch.core.errors import DivergenceError, InputError, brief
 
@@ -25,6 +32,21 @@ class Step(NamedTuple):
     lane: int = 0  # which of several environments
 
 
+GOES_ON, RESTARTS, TERMINATES, TIMES_OUT = range(4)  # the last two end an episode
+
+
+@register_jitable
+def ending(per_episode: bool, terminated: bool, truncated: bool) -> int:
+    """What an environment's two flags mean. The compiled loop and the Python one both ask here."""
+    if terminated:
+        return TERMINATES if per_episode else RESTARTS
+    return TIMES_OUT if truncated else GOES_ON
+
+
+def has_time_outs(per_episode: bool, has_model: bool) -> bool:
+    return per_episode or not has_model
+
+
 def through_restart(step: Step, restart: Any, mask: np.ndarray | None) -> Step:
     """Per step, a termination and the restart after it are one ordinary transition."""
     return step._replace(
@@ -35,7 +57,7 @@ def through_restart(step: Step, restart: Any, mask: np.ndarray | None) -> Step:
 def finite_reward(reward: Any, step: int) -> float:
     """`reward` as a float. An array or a tensor of one number will do."""
     try:
-        number = float(reward.item() if isinstance(reward, np.ndarray | torch.Tensor) else reward)
+        number = float(reward.item() if isinstance(reward, np.ndarray) else reward)
     except (TypeError, ValueError, RuntimeError):
         if isinstance(reward, list | tuple) and len(reward) == 1:
             return finite_reward(reward[0], step)
@@ -50,7 +72,7 @@ def read_mask(mask: Any, actions: int, may_be_empty: bool = False) -> np.ndarray
     if mask is None:
         return None
     try:
-        flags = np.asarray(mask.cpu() if isinstance(mask, torch.Tensor) else mask).reshape(actions)
+        flags = np.asarray(mask.cpu() if hasattr(mask, "cpu") else mask).reshape(actions)
         allowed = flags.astype(bool)
         if flags.dtype != bool and (allowed != flags).any():
             raise ValueError

@@ -1,30 +1,61 @@
-"""What is known about an environment under an objective: its model, and what optimal play earns."""
+"""What is known about an environment under a run's rules: its model, and the best that can be."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import gymnasium
 import numpy as np
-from gymnasium.spaces import Discrete
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from olq_torch.core.errors import InputError, unknown
-from olq_torch.envs.rules import OBJECTIVES
-from olq_torch.mdp.episodic import episode_values
+from olq_torch.core.errors import InputError, brief, unknown
+from olq_torch.envs import layers
+from olq_torch.envs.finite import FiniteMDPEnv
+from olq_torch.envs.rules import OBJECTIVES, has_time_outs
+from olq_torch.envs.trust import Trust, find_model
+from olq_torch.mdp.episodic import episode_values, timed_values
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solver import solve
 
-_HARMLESS_WRAPPERS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
+FLAT_REWARD_NOTE = (
+    "With restarts, finishing an episode sooner or later earns the same reward per step, "
+    'so the per-step objective cannot teach it. Set objective = "per-episode".'
+)
+
+
+@runtime_checkable
+class HasObjective(Protocol):
+    objective: Any  # counts only if it is one of OBJECTIVES
 
 
 class Optimum(NamedTuple):
-    """The yardstick of regret. Per episode, `gain` is 0 and `values` are best returns."""
+    """The yardstick of regret. Per episode, `gain` is 0 and values are best returns.
+
+    Under a time limit, row k − 1 of the tables is for k steps left, and the last row serves for
+    any more. Otherwise there is one row. A missing action has the gap of its stand-in.
+    """
 
     gain: float
-    values: np.ndarray
-    gaps: np.ndarray
+    value_table: np.ndarray  # [K, S]
+    gap_table: np.ndarray  # [K, S, A]
+
+    @property
+    def values(self) -> np.ndarray:
+        """[S], at an episode's start."""
+        return self.value_table[-1]
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """[S, A], at an episode's start."""
+        return self.gap_table[-1]
+
+    @property
+    def is_best(self) -> np.ndarray:
+        """[S, A]: whether the gap is no more than rounding."""
+        sizes = np.abs(self.values[np.isfinite(self.values)])
+        return ~(
+            self.gaps > 1e-9 * (abs(self.gain) + np.median(sizes) + np.abs(self.values)[:, None])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +66,29 @@ class Task:
     model: FiniteMDP | None
     time_limit: int | None
     why_no_model: str = ""
+    can_simulate: bool = True  # the compiled loop may stand in for the environment
+    needs_watching: bool = False  # each real step is to be checked against the model
+    allows_noise: bool = False
+    obeys_masks: bool = False  # those in `info`
+    offers_masks: bool = False
 
     @property
     def per_episode(self) -> bool:
         return self.objective == "per-episode"
 
+    @property
+    def has_time_outs(self) -> bool:
+        return has_time_outs(self.per_episode, self.model is not None)
+
+    @property
+    def limit_in_force(self) -> int | None:
+        return self.time_limit if self.has_time_outs else None
+
     @cached_property
     def _solved(self) -> Optimum | str:
         if self.model is None:
             return self.why_no_model
-        try:
-            if self.per_episode:
-                q = episode_values(self.model)
-                return Optimum(0.0, q.max(axis=1), q.max(axis=1, keepdims=True) - q)
-            solution = solve(self.model)
-        except InputError as error:
-            return str(error)
-        return Optimum(solution.gain, solution.bias, solution.gaps)
+        return _solve(self.model, self.per_episode, self.limit_in_force)
 
     @property
     def optimum(self) -> Optimum | None:
@@ -60,64 +97,74 @@ class Task:
     @property
     def notes(self) -> list[str]:
         notes = [f"There is no regret. {self._solved}"] if isinstance(self._solved, str) else []
-        if not self.per_episode and self.model and self.model.has_episodes and self.optimum:
-            R = self.model.R
-            if self.optimum.gain == R.max() == np.median(R) or np.ptp(R) == 0:
+        if self.model is None:
+            return notes
+        if self.time_limit and not self.has_time_outs:
+            notes.append(
+                f"The time limit of {self.time_limit:,} steps was lifted, since per-step regret "
+                "is measured against a model that has none."
+            )
+        if not self.per_episode and self.model.has_episodes and self.optimum:
+            R = self.model.R[self.model.available]
+            if np.ptp(R) == 0 or (
+                R.max() == np.median(R) and _is_close(self.optimum.gain, R.max())
+            ):
                 notes.append(FLAT_REWARD_NOTE)
-        return notes
+        return [*notes, *self.model.notes]
 
 
-FLAT_REWARD_NOTE = (
-    "With restarts, finishing an episode sooner or later earns the same reward per step, "
-    'so the per-step objective cannot teach it. Set objective = "per-episode".'
-)
-
-
-def describe_task(env: Any, objective: str | None = None) -> Task:
-    """The task that `env`, or each member of a vector environment, poses."""
+def describe_task(env: Any, objective: str | None = None, action_mask: bool = False) -> Task:
+    """The task of an environment, a vector of them, or a list of them that are played at once."""
     if objective is not None and objective not in OBJECTIVES:
         raise unknown("objective", objective, OBJECTIVES)
-    if isinstance(env, gymnasium.vector.VectorEnv):
-        if isinstance(env, gymnasium.vector.SyncVectorEnv) and _members_match(env.envs):
-            return describe_task(env.envs[0], objective)
-        reason = "This vector environment does not show one model for all its members."
-        return Task(objective or "per-episode", None, None, reason)
-    objective = objective or getattr(env.unwrapped, "objective", "per-episode")
-    time_limits, model = [], None
-    reason = "The environment has no model: no table of transitions, or one too large to hold."
-    while type(env) in _HARMLESS_WRAPPERS:
-        time_limits += [env._max_episode_steps] if isinstance(env, TimeLimit) else []
-        env = env.env
-    if env is not env.unwrapped:
-        reason = f"The wrapper {type(env).__name__} may change the environment's model."
-    elif isinstance(found := getattr(env, "model", None), FiniteMDP):
-        model = found
-    elif getattr(env, "fickle_passenger", False):
-        reason = "Taxi's table leaves out the fickle passenger."
-    elif isinstance(getattr(env, "P", None), dict):
-        model = _toy_text_model(env)
-    if objective == "per-episode" and model and not model.has_episodes and not time_limits:
-        raise InputError('This MDP has no episodes, so it needs objective = "per-step".')
-    return _shared_task(objective, model, min(time_limits, default=None), reason)
+    given: Sequence[Any] = env if isinstance(env, list) else [env]
+    if not all(hasattr(given[0], name) for name in ("step", "reset", "action_space")):
+        raise InputError(f"Expected an environment, as from olq.make_env, not {brief(given[0])}.")
+    envs = [member for each in given for member in layers.members(each)]
+    if not envs:
+        reason = "This vector environment does not show a model for its members."
+        return Task(objective or "per-episode", None, None, reason, obeys_masks=action_mask)
+
+    base, limit = layers.layers(envs[0])[-1], layers.time_limit(envs[0])
+    own = base.objective if isinstance(base, HasObjective) else None
+    objective = objective or (own if isinstance(own, str) and own in OBJECTIVES else "per-episode")
+    per_episode = objective == "per-episode"
+    trust = find_model(envs, has_time_outs(per_episode, has_model=True), action_mask)
+    if per_episode and trust.model and not trust.model.has_episodes and not limit:
+        if not trust.needs_watching:
+            raise InputError('This MDP has no episodes, so it needs objective = "per-step".')
+        trust = Trust(None, 'Its model has no episodes, so it needs objective = "per-step".')
+    return Task(
+        objective=objective,
+        time_limit=limit,
+        obeys_masks=action_mask or _lacks_actions(envs[0], base),
+        **trust._asdict(),
+    )
 
 
-_shared_task = functools.lru_cache(maxsize=2)(Task)  # so that a model is solved once
+def _lacks_actions(env: Any, base: Any) -> bool:
+    """Whether this is a model with missing actions, even behind wrappers that hide it."""
+    is_ours = isinstance(base, FiniteMDPEnv) and env.action_space == base.action_space
+    return is_ours and base.model.stand_in is not None
 
 
-def _members_match(members: Any) -> bool:
-    specs = [member.spec for member in members]
-    models = [getattr(member.unwrapped, "model", None) for member in members]
-    same_spec = specs[0] is not None and all(spec == specs[0] for spec in specs)
-    return same_spec or (models[0] is not None and all(m is models[0] for m in models))
+@functools.lru_cache(maxsize=2)  # the seeds of an experiment share one
+def _solve(model: FiniteMDP, per_episode: bool, limit: int | None) -> Optimum | str:
+    try:
+        if per_episode:
+            q = timed_values(model, limit) if limit else episode_values(model)[None]
+            gain, values = 0.0, q.max(axis=2)
+            with np.errstate(invalid="ignore"):  # states out of reach may have no finite value
+                gaps = values[..., None] - q
+        else:
+            solution = solve(model)
+            gain, values, gaps = solution.gain, solution.bias[None], solution.gaps[None]
+    except InputError as error:
+        return str(error)
+    if model.stand_in is not None:
+        gaps = np.take_along_axis(gaps, model.stand_in[None], axis=2)
+    return Optimum(gain=gain, value_table=values, gap_table=np.ascontiguousarray(gaps))
 
 
-def _toy_text_model(env: Any) -> FiniteMDP | None:
-    """From `P[s][a] = [(probability, next_state, reward, terminated), …]`."""
-    spaces = env.observation_space, env.action_space
-    start = getattr(env, "initial_state_distrib", None)
-    if start is None or not all(isinstance(x, Discrete) and x.start == 0 for x in spaces):
-        return None
-    rows = [(s, a, *outcome) for s in env.P for a in env.P[s] for outcome in env.P[s][a]]
-    s, a, chance, target, reward, ends = map(np.array, zip(*rows, strict=True))
-    sizes = int(spaces[0].n), int(spaces[1].n)
-    return FiniteMDP.from_outcomes(*sizes, s, a, target, chance, reward, ends, start=start)
+def _is_close(x: float, y: float) -> bool:
+    return abs(x - y) <= 1e-9 * abs(y)

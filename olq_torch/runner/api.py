@@ -1,23 +1,24 @@
 """`olq.run`: one agent on one environment, from Python."""
 
-import contextlib
-import copy
+import dataclasses
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import gymnasium
-
 from olq_torch.agents.protocol import Agent
-from olq_torch.agents.registry import agent_name
+from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import check_seed
 from olq_torch.envs.task import FLAT_REWARD_NOTE, describe_task
-from olq_torch.runner.board import Board, agent_options
+from olq_torch.runner.board import Board
+from olq_torch.runner.evaluation import Stage
+from olq_torch.runner.log_folder import AUTHOR_TAG, author, find_log_folder
+from olq_torch.runner.logbook import Logbook
 from olq_torch.runner.options import RunOptions
-from olq_torch.runner.session import Result, Session
-
-PathLike = str | os.PathLike[str]
+from olq_torch.runner.player import Player
+from olq_torch.runner.result import Result
+from olq_torch.runner.session import Callback, Session
 
 
 def run(
@@ -26,50 +27,61 @@ def run(
     steps: int = 1_000_000,
     *,
     seed: int | None = None,
-    log_dir: PathLike | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    callback: Callback | None = None,
+    eval_env: Callable[[], Any] | None = None,
     **options: Any,
 ) -> Result:
     """Train `agent` on `env`, an environment or a vector of them, and measure it.
 
     `seed` seeds the environment, and is the agent's by default. With no seed given, an agent
-    that has learned before carries on from where a built-in or file MDP was left. `options` are
-    `objective`, `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
+    that has learned before carries on from where a built-in or file MDP was left.
+
+    `callback(agent, row)` is called at each logged point with the dict of measures. Numbers that
+    it adds are logged, and returning True ends the run there. `eval_env` makes the environment in
+    which the greedy policy is played. `options` are `objective`, `action_mask`, `log_every`,
+    `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
     """
-    settings = RunOptions.parse({"steps": steps, **options}, "run")
-    task, done_before = describe_task(env, settings.objective), getattr(agent, "steps", 0)
+    settings, player = RunOptions.parse({"steps": steps, **options}, "run"), Player(agent)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of (agent, row), not {brief(callback)}.")
+    task = describe_task(env, player.objective(settings.objective), settings.action_mask)
     if FLAT_REWARD_NOTE in task.notes:
         warnings.warn(FLAT_REWARD_NOTE, stacklevel=2)
-    carry_on = seed is None and done_before > 0
-    seed = check_seed(getattr(agent, "seed", 0) if seed is None else seed)
-    session = Session(agent, [env], task, settings, seed, lambda: _twin(env, settings), carry_on)
-    if log_dir is None:
+    session = Session(
+        player,
+        [env],
+        task,
+        settings,
+        check_seed((player.seed or 0) if seed is None else seed),
+        stage=Stage(env, own=eval_env),
+        callback=callback,
+        carry_on=seed is None and bool(player.steps),
+    )
+    if log_dir is not None:
+        return _run_with_log(session, env, Path(log_dir))
+    for _ in session.run():
+        pass
+    return session.result()
+
+
+def _run_with_log(session: Session, env: Any, log_dir: Path) -> Result:
+    folder, before = find_log_folder(log_dir, session.player)
+    first_step, spec = int(before["step"]), getattr(env, "spec", None)
+    config = {
+        "label": session.player.name,
+        "env": {"name": spec.id, **spec.kwargs} if spec else {},
+        "env_label": spec.id if spec else None,
+        "run": {"folder": os.fspath(folder)},  # tells apart runs that differ in what we cannot see
+    }
+    with Board(folder, first_step=first_step + bool(first_step)) as board:
+        board.add_text(AUTHOR_TAG, first_step, author(session.player))
+        logbook = Logbook(board, session, config, before)
         for _ in session.run():
-            pass
-        return session.result()
-    with Board(Path(log_dir), first_step=done_before + bool(done_before)) as board:
-        board.describe({**agent_options(agent), "label": agent_name(agent), "seed": seed})
-        logged = 0
-        for _ in session.run():
-            if session.steps < settings.steps:
-                board.add(session.rows[logged:], done_before)
-                logged = len(session.rows)
+            logbook.update()
         result = session.result()
-        board.add(result.rows[logged:], done_before)
-    return result
-
-
-def _twin(env: Any, settings: RunOptions) -> Any:
-    """A separate environment to evaluate in."""
-    if isinstance(env, gymnasium.vector.VectorEnv):
-        if hasattr(env, "env_fns"):
-            return env.env_fns[0]()
-        if env is env.unwrapped and env.spec:
-            options = {k: v for k, v in env.spec.kwargs.items() if k not in _VECTOR_OPTIONS}
-            return gymnasium.make(env.spec.id, **options)
-        return None
-    with contextlib.suppress(TypeError, ValueError, RuntimeError, copy.Error):
-        return copy.deepcopy(env)
-    return None if settings.eval_every else env  # after the last step, using it does no harm
-
-
-_VECTOR_OPTIONS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers")
+        logbook.finish(result)
+    if folder == log_dir:
+        return result
+    moved = f"{log_dir} holds another agent's run, so this one is logged in {folder}."
+    return dataclasses.replace(result, notes=[*result.notes, moved])

@@ -1,170 +1,250 @@
 """Stepping an agent through a task: in its compiled loop if it has one, or else in Python."""
 
+import contextlib
 import warnings
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from olq_torch.agents.loop import CLOSED_RETURNS, EPISODES, REWARD, STATE, World
+from olq_torch.agents.loop import World
 from olq_torch.core.errors import InputError
+from olq_torch.envs import calls, layers, rules
+from olq_torch.envs.evidence import Evidence
 from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.envs.rules import finite_reward
-from olq_torch.envs.snapshot import freeze, thaw
+from olq_torch.envs.ledger import EPISODES, Ledger
+from olq_torch.envs.snapshot import freeze, restore, snapshot, thaw
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import FLAT_REWARD_NOTE, Task
 from olq_torch.mdp.simulator import simulator_for
-from olq_torch.runner.sources import Transition
+from olq_torch.runner.masks import mask_notes
+from olq_torch.runner.player import Player
+from olq_torch.runner.sources import EnvSource, Source, Transition
 
 RESTART_NOTE = (
     "The environment's state cannot be saved, so resuming began a new episode. "
     "The results are valid, but not those of an unbroken run."
 )
+CHANGED_MODEL = "The environment's model changed while the run was stopped."
+GLOBAL_STREAM_NOTE = (
+    "This run draws from a global random generator, which is not saved. After resuming, the "
+    "results are valid, but not those of an unbroken run."
+)
 
 
 class Driver:
-    """Keeps the counts from which reward and regret follow exactly."""
-
-    def __init__(self, agent: Any, task: Task) -> None:
-        self.agent, self.task = agent, task
+    def __init__(self, player: Player, task: Task, envs: Sequence[Any], lanes: int) -> None:
+        self._player, self._task, self._envs = player, task, envs
+        self.ledger = Ledger(task, lanes)
         self.steps = 0
-        self.notes: list[str] = []
-        shape = task.model.R.shape if task.model else (0, 0)
-        self.totals = np.zeros(4)
-        self.visits = np.zeros(shape, np.int64)
-        self.restarts = np.zeros(shape[0], np.int64)
+        self.events: list[str] = []  # notes on what happened along the way
+        self.distrust = ""  # set if the counts turn out to be of another model than the task's
 
     def advance(self, steps: int) -> None:
         raise NotImplementedError
 
+    def objection(self) -> str:
+        """Why the task's model is not what was played, if it is not."""
+        return self.distrust
+
     def measure(self) -> dict[str, float]:
-        measures = {"total_reward": self.totals[REWARD]}
-        if self.totals[EPISODES]:
-            measures |= {
-                "episodes": self.totals[EPISODES],
-                "total_return": self.totals[CLOSED_RETURNS],
-            }
-        if self.task.model and (optimum := self.task.optimum):
-            regret = (self.visits * (optimum.gain - self.task.model.R)).sum()
-            if self.task.per_episode:  # an unfinished episode is credited with the best from there
-                regret += (self._episode_balance() * optimum.values).sum()
-            measures |= {"regret": regret, "gap_regret": (self.visits * optimum.gaps).sum()}
-        return {name: float(value) for name, value in measures.items()}
+        return self.ledger.totals() | ({} if self.objection() else self.ledger.regrets())
+
+    def notes(self) -> list[str]:
+        objection = self.objection()
+        on_regret = [f"There is no regret. {objection}"] if objection else self.ledger.notes
+        return [*on_regret, *mask_notes(self._task, *self._mask_use()), *self.events]
 
     def state_dict(self) -> dict[str, Any]:
-        arrays = {name: torch.tensor(array) for name, array in self._arrays().items()}
-        return {"steps": self.steps, "notes": list(self.notes), **arrays}
+        return {
+            "steps": self.steps,
+            "notes": list(self.events),
+            "distrust": self.distrust,
+            "counts": {name: torch.tensor(array) for name, array in self.ledger.arrays().items()},
+            "envs": list(map(snapshot, self._envs)),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.steps, self.notes = state["steps"], list(state["notes"])
-        for name, array in self._arrays().items():
-            array[...] = state[name].numpy()
+        self.steps, self.events = state["steps"], list(state["notes"])
+        self.distrust = state["distrust"]
+        for name, array in self.ledger.arrays().items():
+            saved = state["counts"][name].numpy()
+            if saved.shape == array.shape:
+                array[...] = saved
+            else:
+                self.distrust = CHANGED_MODEL
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {"totals": self.totals, "visits": self.visits, "restarts": self.restarts}
-
-    def _episode_balance(self) -> np.ndarray:
-        """For each state: episodes begun in it, less those that were cut off in it."""
-        return self.restarts
+    def _mask_use(self) -> tuple[bool, bool]:
+        """Whether the environment offered masks, and whether a stand-in was ever played."""
+        model = self._task.model
+        return False, bool(model and self.ledger.counts.visits[~model.available].any())
 
 
 class CompiledDriver(Driver):
-    """Takes up the position and the random stream of `env`, which has been reset."""
+    """Takes up the position and the random stream of `simulated`, which has been reset."""
 
-    def __init__(self, agent: Any, task: Task, env: FiniteMDPEnv) -> None:
-        super().__init__(agent, task)
-        self._env = env
-        self.restarts[env.state] = 1
-        time_limit = (task.time_limit or 0) if task.per_episode else 0
+    def __init__(self, player: Player, task: Task, env: Any, simulated: FiniteMDPEnv) -> None:
+        super().__init__(player, task, [env], lanes=1)
+        self._simulated = simulated
+        self.ledger.begin_episode(0, simulated.state)
         self._world = World(
-            *(simulator_for(env.model), task.per_episode, time_limit, env.rng),
-            *(np.array([env.state, 0]), self.totals, self.visits, self.restarts),
+            simulator=simulator_for(simulated.model),
+            per_episode=task.per_episode,
+            rng=simulated.rng,
+            counts=self.ledger.counts,
         )
         self.advance(0)  # compile now, and off the clock
 
     def advance(self, steps: int) -> None:
-        self.agent.advance(self._world, steps)
-        self._env.state = int(self._world.position[STATE])
+        self._player.agent.advance(self._world, steps)
+        self._simulated.state = int(self.ledger.counts.state[0])
         self.steps += steps
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {**super()._arrays(), "rng": self._world.rng, "position": self._world.position}
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"rng": int(self._world.rng[0])}
 
-    def _episode_balance(self) -> np.ndarray:
-        return self.restarts - (np.arange(len(self.restarts)) == self._world.position[STATE])
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        if "rng" in state:
+            self._world.rng[0] = state["rng"]
+        else:  # it was saved from the real environment
+            self.events.append(RESTART_NOTE)
+            self.ledger.abandon_episodes()
+            self.ledger.begin_episode(0, self._simulated.state)
 
 
 class PythonDriver(Driver):
-    def __init__(self, agent: Any, task: Task, source: Any) -> None:
-        super().__init__(agent, task)
-        if len(source.observations) > 1 and getattr(agent, "follows_one_trajectory", False):
+    """Takes up `source`, which has been reset. `envs` are the single environments in it."""
+
+    def __init__(self, player: Player, task: Task, source: Source, envs: Sequence[Any]) -> None:
+        super().__init__(player, task, envs, lanes=len(source.observations))
+        if len(source.observations) > 1 and player.follows_one_trajectory:
             raise InputError(
                 "This learner reads its steps as one trajectory, so it needs envs = 1."
             )
         self._source = source
         self._waiting: deque[Transition] = deque()  # taken, but not yet learned from
-        self._returns = np.zeros(len(source.observations))
-        self._reward_extremes = np.array([np.inf, -np.inf])
+        self._extremes = [np.inf, -np.inf]  # of the rewards
+        self._evidence = None
+        if task.model and task.needs_watching:
+            self._evidence = Evidence(task.model, task.allows_noise)
+        self._streams = repr(calls.global_streams())
         if task.model:
-            self._states, self._actions = (
-                Indexer(source.observation_space),
-                Indexer(source.action_space),
-            )
+            self._states = Indexer(source.observation_space)
+            self._actions = Indexer(source.action_space)
+        self._begin_episodes()
 
     def advance(self, steps: int) -> None:
-        for _ in range(steps):
-            while not self._waiting:
-                self._waiting.extend(self._source.step(self._choose(self._source.observations)))
-            self._learn(self._waiting.popleft())
+        source, waiting = self._source, self._waiting
+        with layers.without_time_limits([] if self._task.has_time_outs else self._envs):
+            while steps:
+                while not waiting:
+                    lanes = source.lanes_to_act()
+                    seen = [source.observations[i] for i in lanes], [source.masks[i] for i in lanes]
+                    waiting.extend(source.step(self._player.act(*seen) if lanes else []))
+                batch = [self._count(waiting.popleft()) for _ in range(min(steps, len(waiting)))]
+                self._player.learn(batch)
+                steps -= len(batch)
+
+    def objection(self) -> str:
+        return self.distrust or (self._evidence.objection() if self._evidence else "")
 
     def state_dict(self) -> dict[str, Any]:
-        waiting = freeze([tuple(transition) for transition in self._waiting])
-        return {**super().state_dict(), "source": self._source.state_dict(), "waiting": waiting}
+        source, position = self._source, None
+        with contextlib.suppress(TypeError):  # observations that are not plain data
+            position = freeze([source.observations, source.masks, list(map(tuple, self._waiting))])
+        return super().state_dict() | {
+            "position": position,
+            "extremes": list(self._extremes),
+            "mask_use": list(self._mask_use()),
+            "evidence": self._evidence and freeze(self._evidence.state_dict()),
+            "uses_global_streams": repr(calls.global_streams()) != self._streams,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._waiting = deque(Transition(*fields) for fields in thaw(state["waiting"]))
-        if not self._source.load_state_dict(state["source"], self.steps):
-            self._returns[:] = 0
-            self.notes.append(RESTART_NOTE)
+        source = self._source
+        assert isinstance(source, EnvSource)  # only experiments resume, and they have no vectors
+        self._extremes = list(state.get("extremes", self._extremes))
+        source.reader.was_offered, source.reader.stood_in = state.get("mask_use", (False, False))
+        if self._evidence and state.get("evidence") and not self.distrust:
+            self._evidence.load_state_dict(thaw(state["evidence"]))
+        if state.get("uses_global_streams"):
+            self.events.append(GLOBAL_STREAM_NOTE)
+        if state.get("position") is None or None in state["envs"]:
+            self.events.append(RESTART_NOTE)
+            self.ledger.abandon_episodes()
+            source.reset(self.steps)
+            self._begin_episodes()
+            return
+        for env, saved in zip(self._envs, state["envs"], strict=True):
+            restore(env, saved)
+        source.observations, source.masks, waiting = thaw(state["position"])
+        self._waiting = deque(Transition(*fields) for fields in waiting)
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {**super()._arrays(), "returns": self._returns, "extremes": self._reward_extremes}
+    def _mask_use(self) -> tuple[bool, bool]:
+        reader = self._source.reader
+        return reader.was_offered, reader.stood_in or super()._mask_use()[1]
 
-    def _choose(self, observations: list[Any]) -> list[Any]:
-        if hasattr(self.agent, "act_batch"):
-            return self.agent.act_batch(observations)
-        return [self.agent.act(observation) for observation in observations]
+    def _begin_episodes(self) -> None:
+        for lane, observation in enumerate(self._source.observations):
+            self.ledger.begin_episode(lane, self._state(observation))
 
-    def _learn(self, step: Transition) -> None:
-        reward = finite_reward(step.reward, self.steps + 1)
-        following, terminated, truncated = step.next_observation, step.terminated, step.truncated
-        if terminated and not self.task.per_episode:  # the restart is an ordinary transition
-            following, terminated, truncated = step.restart, False, False
-        self.agent.update(step.observation, step.action, reward, following, terminated, truncated)
+    def _state(self, observation: Any) -> int:
+        return self._states.index(observation) if self._task.model else 0
+
+    def _count(self, moved: Transition) -> rules.Step:
+        """Enter a transition in the ledger, and return it as the learner is to see it."""
+        task, ledger, lane = self._task, self.ledger, moved.lane
+        step = rules.Step(
+            observation=moved.observation,
+            action=moved.action,
+            reward=rules.finite_reward(moved.reward, self.steps + 1),
+            next_observation=moved.next_observation,
+            terminated=moved.terminated,
+            truncated=moved.truncated,
+            next_mask=moved.next_mask,
+            lane=lane,
+        )
+        end = rules.ending(task.per_episode, moved.terminated, moved.truncated)
+        following = self._state(moved.next_observation if end == rules.GOES_ON else moved.restart)
+        if self._evidence:
+            self._witness(self._evidence, moved, step.reward)
+        a = self._actions.index(moved.action) if task.model else 0
+        ledger.add_step(lane, a, step.reward, following)
         self.steps += 1
-        self.totals[REWARD] += reward
-        self._returns[step.lane] += reward
-        if self.task.model:
-            s = self._states.index(step.observation)
-            self.visits[s, self._actions.index(step.action)] += 1
-            if self.task.per_episode:
-                self.restarts[s] += 1
-                self.restarts[self._states.index(following)] -= not terminated
-        elif not self.task.per_episode:
-            self._watch_for_flat_rewards(reward)
-        # A model's per-step form has no episodes, here as in the compiled loop.
-        if (step.terminated or step.truncated) and (self.task.per_episode or not self.task.model):
-            self.totals[CLOSED_RETURNS] += self._returns[step.lane]
-            self.totals[EPISODES] += 1
-            self._returns[step.lane] = 0
+        # A model's per-step form has no episodes. Without a model they are worth reporting.
+        if end != rules.GOES_ON and task.has_time_outs:
+            ledger.end_episode(lane)
+            ledger.begin_episode(lane, following)
+        if not task.per_episode and not task.model:
+            self._watch_for_flat_rewards(step.reward)
+        if end == rules.RESTARTS:
+            return rules.through_restart(step, moved.restart, moved.restart_mask)
+        return step
+
+    def _witness(self, evidence: Evidence, moved: Transition, reward: float) -> None:
+        counts = self.ledger.counts
+        s, a = int(counts.state[moved.lane]), self._actions.index(moved.played)
+        s2 = 0 if moved.terminated else self._state(moved.next_observation)
+        evidence.add_step(s, a, reward, s2, moved.terminated)
+        if not moved.terminated:
+            age = int(counts.age[moved.lane]) + 1
+            evidence.add_clock(age, self._task.limit_in_force, moved.truncated)
+        if moved.terminated or moved.truncated:
+            evidence.add_start(self._state(moved.restart))
+        elif moved.next_mask is not None:
+            evidence.add_mask(s2, moved.next_mask, evidence.model.available[s2])
 
     def _watch_for_flat_rewards(self, reward: float) -> None:
-        low, high = self._reward_extremes = np.array(
-            [min(self._reward_extremes[0], reward), max(self._reward_extremes[1], reward)]
-        )
+        low, high = self._extremes = [
+            min(self._extremes[0], reward),
+            max(self._extremes[1], reward),
+        ]
         # All zeros may only mean that the reward has not been found yet.
-        if self.totals[EPISODES] >= 3 and low == high != 0 and FLAT_REWARD_NOTE not in self.notes:
-            self.notes.append(FLAT_REWARD_NOTE)
+        is_flat = self.ledger.counts.totals[EPISODES] >= 3 and low == high != 0
+        if is_flat and FLAT_REWARD_NOTE not in self.events:
+            self.events.append(FLAT_REWARD_NOTE)
             warnings.warn(FLAT_REWARD_NOTE, stacklevel=2)

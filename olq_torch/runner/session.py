@@ -1,165 +1,186 @@
-"""One run: an agent on a task, measured at thinned points as it goes."""
+"""One run: an agent on a task, measured at its points as it goes."""
 
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
 import numpy as np
+import torch
 
-from olq_torch.agents.registry import agent_name
+from olq_torch.core.errors import InputError, brief
 from olq_torch.core.random import Purpose, derive_seed
+from olq_torch.envs import layers
 from olq_torch.envs.finite import FiniteMDPEnv
+from olq_torch.envs.snapshot import freeze
+from olq_torch.envs.space_files import describe_space
 from olq_torch.envs.task import Task
-from olq_torch.runner.drivers import CompiledDriver, Driver, PythonDriver
-from olq_torch.runner.evaluation import Evaluator
+from olq_torch.envs.trust import signature
+from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
+from olq_torch.runner.evaluation import Evaluator, Stage
 from olq_torch.runner.options import RunOptions
+from olq_torch.runner.player import Player
+from olq_torch.runner.points import Row, Schedule, with_windows
+from olq_torch.runner.result import Result
 from olq_torch.runner.sources import EnvSource, VectorSource, lane_seed
 
-Row = dict[str, float]
+Callback = Callable[[Any, dict[str, Any]], Any]
 CHUNK_SECONDS = 0.1  # compiled code cannot be interrupted, so it runs in short stretches
-
-
-@dataclass(frozen=True)
-class Result:
-    """A run's outcome, in the user's reward units. What could not be measured is None."""
-
-    agent: str
-    seed: int
-    steps: int
-    total_reward: float
-    steps_per_second: float
-    objective: str
-    compiled: bool
-    regret: float | None = None
-    gap_regret: float | None = None
-    eval_return: float | None = None
-    eval_gain: float | None = None
-    notes: list[str] = field(default_factory=list)
-    rows: list[Row] = field(default_factory=list, repr=False)
-
-    @property
-    def curves(self) -> dict[str, np.ndarray]:
-        """Each logged measure, and `step`, as arrays of one length. Gaps are NaN."""
-        names = dict.fromkeys(name for row in self.rows for name in row)
-        return {name: np.array([row.get(name, np.nan) for row in self.rows]) for name in names}
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key != "rows" and value is not None
-        }
-
-
-def next_log_step(step: int) -> int:
-    """About 20 points in each factor of ten, whatever the run's length."""
-    unit = max(10 ** (len(str(step)) - 2), 10)
-    stride = 2 * unit if step < 20 * unit else 5 * unit
-    return (step // stride + 1) * stride
+_FROM_THE_MODEL = ("regret", "gap_regret", "optimal_gain")
 
 
 class Session:
     def __init__(
         self,
-        agent: Any,
+        player: Player,
         envs: Sequence[Any],
         task: Task,
         options: RunOptions,
         seed: int,
-        make_eval_env: Callable[[], Any],
+        *,
+        stage: Stage | None = None,
+        callback: Callback | None = None,
         carry_on: bool = False,
     ) -> None:
         """`carry_on` leaves a `FiniteMDPEnv` where it is, instead of resetting it."""
-        if hasattr(agent, "prepare"):
-            agent.prepare(task, options.steps)
-        self.agent, self.task, self.options, self.seed = agent, task, options, seed
-        self._evaluate = Evaluator(task, options, make_eval_env, seed)
+        player.prepare(task, options.steps)
+        self.player, self.task, self.options, self.seed = player, task, options, seed
+        self._evaluate = Evaluator(player, task, options, stage or Stage(envs[0]), seed)
+        self._spaces = envs[0].observation_space, envs[0].action_space
         self.driver = self._make_driver(envs, carry_on)
+        self.schedule = Schedule.of(options, for_log_axes=player.has_loop and bool(task.model))
         self.rows: list[Row] = []
-        self._seconds = 0.0
+        self.seconds = 0.0  # spent learning
+        self._callback, self._stopped = callback, False
+        self._kept_until = 0  # rows up to here were logged by another schedule
 
     @property
     def steps(self) -> int:
         return self.driver.steps
 
+    @property
+    def is_over(self) -> bool:
+        return self._stopped or self.steps >= self.options.steps
+
     def run(self) -> Iterator[None]:
-        """Learn until the last step, yielding every tenth of a second or so."""
-        every, chunk = self.options.eval_every, 1
-        while self.steps < self.options.steps:
-            point = next_log_step(self.steps)
-            point = min(point, (self.steps // every + 1) * every) if every else point
+        """Learn until the end, yielding at each point and every tenth of a second or so."""
+        chunk = 1
+        while not self.is_over:
+            point = self.schedule.after(self.steps)
             steps = min(chunk, point - self.steps, self.options.steps - self.steps)
             began = time.perf_counter()
             self.driver.advance(steps)
             took = time.perf_counter() - began
-            self._seconds += took
+            self.seconds += took
             chunk = max(1, min(10 * chunk, int(steps * CHUNK_SECONDS / (took + 1e-9))))
             if self.steps == point:
-                self.rows.append(self._measure(evaluate=bool(every and point % every == 0)))
+                row = self.measure()
+                if self.schedule.evaluates_at(point):
+                    row |= self._scores(row, is_last=False)
+                self.rows.append(row if self.is_over else self._call_back(row))
             yield
+
+    def measure(self) -> Row:
+        """How things stand. Looking changes nothing."""
+        row = {"step": self.steps, **self.driver.measure()}
+        if self.task.optimum and not self.task.per_episode and "regret" in row:
+            row["optimal_gain"] = self.task.optimum.gain
+        before = next((r for r in reversed(self.rows) if r["step"] < self.steps), {})
+        return self.player.diagnostics() | with_windows(row, before)
 
     def result(self) -> Result:
         """The last row is not kept in `rows`, so an extended run logs as a longer one would."""
         earlier = [row for row in self.rows if row["step"] < self.steps]
-        logged = self.rows[-1] if len(earlier) < len(self.rows) else {}
-        last = logged | self._measure(evaluate=True)
-        notes = [*self.task.notes, *getattr(self.agent, "notes", ()), *self.driver.notes]
+        last = dict(self.rows[-1]) if len(earlier) < len(self.rows) else self.measure()
+        if "eval_return" not in last and "eval_gain" not in last:
+            last |= self._scores(last, is_last=True)
+        rows = [*earlier, last if self._stopped else self._call_back(last)]
+        if self.driver.objection():  # so what was logged before it showed is wrong too
+            rows = [{k: x for k, x in row.items() if k not in _FROM_THE_MODEL} for row in rows]
+        notes = [*self.task.notes, *self.player.notes, *self.driver.notes(), *self._evaluate.notes]
         return Result(
-            agent=agent_name(self.agent),
+            agent=self.player.name,
             seed=self.seed,
             steps=self.steps,
             total_reward=last["total_reward"],
-            steps_per_second=self.steps / max(self._seconds, 1e-9),
+            steps_per_second=self.steps / max(self.seconds, 1e-9),
             objective=self.task.objective,
             compiled=isinstance(self.driver, CompiledDriver),
-            regret=last.get("regret"),
-            gap_regret=last.get("gap_regret"),
+            regret=rows[-1].get("regret"),
+            gap_regret=rows[-1].get("gap_regret"),
             eval_return=last.get("eval_return"),
             eval_gain=last.get("eval_gain"),
-            notes=list(dict.fromkeys(notes + self._evaluate.notes)),
-            rows=[*earlier, last],
+            notes=list(dict.fromkeys(notes)),
+            rows=rows,
         )
 
     def state_dict(self) -> dict[str, Any]:
-        parts = {"agent": self.agent.state_dict(), "driver": self.driver.state_dict()}
-        return {**parts, "rows": self.rows, "seconds": self._seconds}
+        return {
+            "agent": self.player.agent.state_dict(),
+            "driver": self.driver.state_dict(),
+            "model": self.task.model and signature(self.task.model),
+            "spaces": freeze(list(map(describe_space, self._spaces))),
+            "rows": self.rows,
+            "kept_until": self._kept_until,
+            "seconds": self.seconds,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.agent.load_state_dict(state["agent"])
+        self.player.agent.load_state_dict(state["agent"])
         self.driver.load_state_dict(state["driver"])
-        self.rows, self._seconds = state["rows"], state["seconds"]
+        model, saved = self.task.model, state["model"]
+        if model and saved and not np.allclose(saved, signature(model), rtol=1e-9, atol=0):
+            self.driver.distrust = CHANGED_MODEL
+        self.seconds, self._kept_until = state["seconds"], state["kept_until"]
+        self.rows = []
+        for row in state["rows"]:  # a run that has been extended has a wider stride
+            if row["step"] <= self._kept_until:
+                self.rows.append(row)
+            elif self.schedule.has(row["step"]):
+                self.rows.append(with_windows(row, self.rows[-1] if self.rows else {}))
 
     def _make_driver(self, envs: Sequence[Any], carry_on: bool) -> Driver:
-        agent, task, env = self.agent, self.task, envs[0]
-        seed = derive_seed(self.seed, Purpose.ENVIRONMENT, getattr(agent, "steps", 0))
+        player, task, env = self.player, self.task, envs[0]
+        seed = derive_seed(self.seed, Purpose.ENVIRONMENT, player.steps or 0)
         if isinstance(env, gymnasium.vector.VectorEnv):
-            return PythonDriver(agent, task, VectorSource(env, seed))
-        ours = env.unwrapped if isinstance(env.unwrapped, FiniteMDPEnv) and task.model else None
-        start = (
-            ours.state if carry_on and ours and ours.state >= 0 and not task.time_limit else None
+            return PythonDriver(player, task, VectorSource(env, task, seed), layers.members(env))
+        base = layers.layers(env)[-1]
+        ours = base if isinstance(base, FiniteMDPEnv) and task.model and task.can_simulate else None
+        stays = carry_on and ours and ours.state >= 0 and not task.time_limit
+        if task.model and task.can_simulate and player.is_compiled and len(envs) == 1:
+            simulated = ours or FiniteMDPEnv(task.model)
+            if not stays:
+                simulated.reset(seed=lane_seed(seed, 0))
+            return CompiledDriver(player, task, env, simulated)
+        source = EnvSource(envs, task, seed)
+        if stays and ours:
+            source.arrive(0, ours.state, ours.info())
+        else:
+            source.reset()
+        return PythonDriver(player, task, source, envs)
+
+    def _scores(self, row: Row, is_last: bool) -> Row:
+        return self._evaluate(self.steps, "episodes" in row, not self.driver.objection(), is_last)
+
+    def _call_back(self, row: Row) -> Row:
+        """`row` with the numbers that the callback adds. It cannot change what was measured."""
+        if self._callback is None:
+            return row
+        shown: dict[str, Any] = dict(row)
+        answer = self._callback(self.player.agent, shown)
+        is_flag = isinstance(answer, bool | np.bool_) or (
+            isinstance(answer, torch.Tensor) and answer.dtype == torch.bool
         )
-        offers_loop = hasattr(agent, "advance") and getattr(agent, "compiled", True)
-        if not (task.model and offers_loop and len(envs) == 1):
-            return PythonDriver(agent, task, EnvSource(envs, task, seed, start))
-        simulated = ours or FiniteMDPEnv(task.model)
-        if start is None:
-            simulated.reset(seed=lane_seed(seed, 0))
-        return CompiledDriver(agent, task, simulated)
+        self._stopped = is_flag and bool(answer)
+        added = {str(name): _number(name, x) for name, x in shown.items() if name not in row}
+        return row | {name: x for name, x in added.items() if math.isfinite(x)}
 
-    def _measure(self, evaluate: bool) -> Row:
-        row = {"step": self.steps, **self.driver.measure()}
-        before = next((r for r in reversed(self.rows) if r["step"] < self.steps), {})
 
-        def since(name: str) -> float:
-            return row.get(name, 0) - before.get(name, 0)
-
-        row["average_reward"] = since("total_reward") / since("step")
-        if since("episodes"):
-            row["episode_return"] = since("total_return") / since("episodes")
-        if self.task.optimum and not self.task.per_episode:
-            row["optimal_gain"] = self.task.optimum.gain
-        if evaluate:
-            row |= self._evaluate(self.agent, self.steps, "episodes" in row)
-        signals = self.agent.diagnostics() if hasattr(self.agent, "diagnostics") else {}
-        return {name: float(x) for name, x in signals.items() if math.isfinite(x)} | row
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(value.item() if isinstance(value, torch.Tensor | np.ndarray) else value)
+    except (TypeError, ValueError, RuntimeError):
+        if value is None:
+            return math.nan
+        raise InputError(f"The callback logged {name} = {brief(value)}, not a number.") from None

@@ -1,8 +1,10 @@
 """How a sweep and its workers talk: through files, which threads, processes and clusters share."""
 
 import contextlib
+import json
 import shutil
 import uuid
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -34,11 +36,24 @@ class Beacon(NamedTuple):
         with contextlib.suppress(OSError):  # progress is only for show
             (self.path / f"{job}.steps").write_text(str(steps))
 
+    def share(self, job: int, rows: Iterable[Mapping[str, float]]) -> None:
+        with contextlib.suppress(OSError), (self.path / f"{job}.rows").open("a") as stream:
+            stream.writelines(json.dumps(row) + "\n" for row in rows)
+
+    def rows(self, job: int) -> list[dict[str, float]]:
+        """Those that the job has shared, but for one that it is still writing."""
+        try:
+            lines = (self.path / f"{job}.rows").read_text().split("\n")[:-1]
+            return list(map(json.loads, lines))
+        except (OSError, ValueError):
+            return []
+
     def has_started(self, job: int) -> bool:
         return (self.path / f"{job}.steps").exists()
 
     def forget(self, job: int) -> None:
-        (self.path / f"{job}.steps").unlink(missing_ok=True)
+        for suffix in ("steps", "rows"):
+            (self.path / f"{job}.{suffix}").unlink(missing_ok=True)
 
     def steps_under_way(self) -> int:
         total = 0

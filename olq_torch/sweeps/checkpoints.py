@@ -1,17 +1,15 @@
 """Checkpoint files: atomic, versioned, checksummed, and free of pickled objects."""
 
 import io
-import pickle
 import zlib
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format, replacing
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Checkpoints:
@@ -51,17 +49,3 @@ class Checkpoints:
 
 def _checksum(data: Any) -> str:
     return f"{zlib.crc32(data):08x}"
-
-
-def check_saveable(state: Any) -> None:
-    """Refuse, before a run starts, a state that could be saved but never loaded."""
-    buffer = io.BytesIO()
-    try:
-        torch.save(state, buffer)
-        buffer.seek(0)
-        torch.load(buffer, weights_only=True)
-    except (pickle.PickleError, TypeError, AttributeError):
-        raise InputError(
-            "An agent's state_dict() may hold only tensors and plain values: no NumPy arrays "
-            "or other objects."
-        ) from None

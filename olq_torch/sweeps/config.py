@@ -9,11 +9,11 @@ from typing import Annotated, Any
 from pydantic import ConfigDict, Field, field_validator
 
 import olq_torch
-from olq_torch.agents.registry import agent_class
+from olq_torch.agents.registry import options_class
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.files import check_format, read_text
-from olq_torch.core.options import NonNegative, Options, check_seed
+from olq_torch.core.options import NonNegative, Options, check_seed, is_placeholder
 from olq_torch.envs.factory import is_mdp_file
 from olq_torch.runner.options import RunOptions
 
@@ -47,7 +47,7 @@ class Config(RunOptions):
     checkpoint_seconds: NonNegative = 30.0
     """Time between checkpoints."""
     env: EnvSpec
-    """`name`, and that environment's options."""
+    """`name`, and that environment's options. A list of such tables runs each of them."""
     agents: list[AgentSpec] = Field(default_factory=lambda: [AgentSpec(name="olq")], min_length=1)
     """For each: `name`, its options, and optionally a `label` and a `grid` of options."""
     grid: Grid = Field(default={})
@@ -95,6 +95,8 @@ def read_config(source: str | os.PathLike[str]) -> dict[str, Any]:
     def locate(name: Any) -> Any:
         if isinstance(name, list):
             return list(map(locate, name))
+        if isinstance(name, dict) and "name" in name:
+            return name | {"name": locate(name["name"])}
         beside = isinstance(name, str) and is_mdp_file(name) and os.path.isfile(path.parent / name)
         return str(path.parent / name) if beside else name
 
@@ -147,7 +149,7 @@ def build_config(
 
 
 def takes_option(agent: str, option: str) -> bool:
-    declared = getattr(agent_class(agent), "Options", None)
+    declared = None if is_placeholder(agent) else options_class(agent)
     return declared is None or option in declared.model_fields or option in AgentSpec.model_fields
 
 
@@ -168,6 +170,11 @@ def _long_form(raw: Mapping[str, Any]) -> dict[str, Any]:
 
     agents = raw.get("agents", ["olq"])
     agents = agents if isinstance(agents, list | tuple) else [agents]
+    if isinstance(envs := raw.get("env"), list | tuple) and envs:  # short for a grid of env.name
+        tables, grid = [table(spec, "Each of env") for spec in envs], raw.get("grid", {})
+        first = {key: x for key, x in tables[0].items() if key == "name"}
+        grid = {"env.name": tables, **grid} if isinstance(grid, dict) else grid
+        raw = {**raw, "env": first, "grid": grid}
     env = table(raw.get("env", {}), "env")
     return {**raw, "env": env, "agents": [table(spec, "Each of agents") for spec in agents]}
 

@@ -4,12 +4,14 @@ import functools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from multiprocessing.connection import wait
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,6 +22,7 @@ from olq_torch.sweeps.beacon import Beacon
 from olq_torch.sweeps.worker import Job, run_lock, work
 
 CONNECT_SECONDS = 3
+_STARTING = threading.Lock()
 
 
 def available_cores() -> int:
@@ -98,7 +101,8 @@ def _supervise(job: Job) -> None:
     if not job.beacon.is_lit():
         return
     process = _context().Process(target=_work_as_child, args=(job,))
-    process.start()
+    with _importable_main():
+        process.start()
     while process.is_alive():
         process.join(0.05)
         if not job.beacon.is_lit() and not job.beacon.has_started(job.number):
@@ -109,6 +113,23 @@ def _supervise(job: Job) -> None:
             pass
     if process.exitcode and job.beacon.is_lit():
         raise ChildProcessError(f"its process ended with code {process.exitcode}")
+
+
+@contextmanager
+def _importable_main() -> Iterator[None]:
+    """A new process imports the main script. Hide one that is no file, or would run all again."""
+    main = sys.modules["__main__"]
+    with _STARTING:
+        names: dict[str, Any] = {
+            name: vars(main)[name] for name in ("__file__", "__spec__") if name in vars(main)
+        }
+        script = Path(names.get("__file__") or "")
+        if not (script.is_file() and b"__main__" in script.read_bytes()):
+            vars(main).update(dict.fromkeys(names))
+        try:
+            yield
+        finally:
+            vars(main).update(names)
 
 
 @functools.cache

@@ -18,12 +18,14 @@ from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format, replacing, write_json
 from olq_torch.envs.factory import is_mdp_file
 from olq_torch.sweeps.config import Config, build_config
+from olq_torch.sweeps.own_objects import OwnObjects
 from olq_torch.sweeps.plan import Cell
 
-FORMAT = 1
+FORMAT = 2  # of config.json
+RESULT_FORMAT = 1
 _OURS = (
     *("config.json", "summary.json", "curves.csv", "report.html", "certificate.json"),
-    *("runs", "figures", "tables"),
+    *("breakdown.json", "runs", "figures", "tables"),
 )
 
 
@@ -34,13 +36,26 @@ class Folder:
     # For each MDP file, its copy in the folder: later edits to the original cannot mix into a run.
     inputs: dict[str, str] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    # By each cell's path, all options of its `agent` and its `env`. Format 1 did not store them.
+    resolved: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+    began_in: int = FORMAT
+    is_new: bool = True  # nothing is stored yet, so today's defaults apply
+    objects: OwnObjects = field(default_factory=OwnObjects)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)  # of this opening, for caches
 
     @classmethod
     def open(cls, path: Path) -> Self:
         stored = read_stored(path / "config.json", FORMAT)
         try:
-            return cls(path, build_config(stored["config"]), stored["inputs"], stored["versions"])
+            return cls(
+                path=path,
+                config=build_config(stored["config"]),
+                inputs=stored["inputs"],
+                versions=stored["versions"],
+                resolved=stored["resolved"] if stored["format"] > 1 else {},
+                began_in=stored["began_in"] if stored["format"] > 1 else 1,
+                is_new=False,
+            )
         except (KeyError, AttributeError):
             raise InputError(f"{path / 'config.json'} is not an experiment's config.") from None
 
@@ -57,18 +72,20 @@ class Folder:
             ):
                 shutil.copyfileobj(original, copy)
         self.save_config()
+        self.is_new = False
 
     def save_config(self) -> None:
         content = {
             "config": self.config.model_dump(),
+            "resolved": self.resolved,
+            "began_in": self.began_in,
             "inputs": self.inputs,
             "versions": self.versions,
         }
         write_json(self.path / "config.json", {"format": FORMAT, **content})
 
-    def env_spec(self, cell: Cell) -> dict[str, Any]:
-        copy = self.inputs.get(cell.env["name"])
-        return cell.env | {"name": str(self.path / copy)} if copy else cell.env
+    def mean_path(self, cell: Cell) -> Path:
+        return self.path / "runs" / cell.path / "mean"
 
     def run_path(self, cell: Cell, seed: int) -> Path:
         return self.path / "runs" / cell.path / f"seed-{seed}"
@@ -80,11 +97,13 @@ class Folder:
             outcome = json.loads(path.read_bytes())
         except (FileNotFoundError, ValueError):  # the checkpoint can make it again
             return None
-        check_format(outcome.get("format"), FORMAT, str(path))
+        check_format(outcome.get("format"), RESULT_FORMAT, str(path))
         return outcome
 
     def record(self, cell: Cell, seed: int, **outcome: Any) -> None:
-        write_json(self.run_path(cell, seed) / "result.json", {"format": FORMAT, **outcome}, None)
+        write_json(
+            self.run_path(cell, seed) / "result.json", {"format": RESULT_FORMAT, **outcome}, None
+        )
 
     def is_finished(self, cell: Cell, seed: int) -> bool:
         summary = (self.outcome(cell, seed) or {}).get("summary", {})

@@ -41,6 +41,10 @@ def plan(config: Config) -> list[Cell]:
             learners.append(({"name": spec.name, **own, **options}, _label(stem, options), swept))
     envs = []
     for swept, options in _combinations(env_grid):
+        if isinstance(table := options.get("name"), dict):  # one of a list of environments
+            if not isinstance(table.get("name"), str):
+                raise InputError("Each of several environments needs a name.")
+            options = table | options | {"name": table["name"]}
         env = config.env.model_dump() | options
         name = str(env["name"])
         stem = PurePath(name).stem if is_mdp_file(name) else name.rpartition(":")[2]
@@ -50,7 +54,11 @@ def plan(config: Config) -> list[Cell]:
     agent_folders = folder_names([label for _, label, _ in learners])
     return [
         Cell(
-            *(env, agent, env_label, label, env_swept | agent_swept),
+            env=env,
+            agent=agent,
+            env_label=env_label,
+            label=label,
+            swept=env_swept | agent_swept,
             path=f"{env_folders[env_label]}/" * (len(envs) > 1) + agent_folders[label],
         )
         for env, env_label, env_swept in envs
@@ -93,4 +101,5 @@ def _combinations(grid: Mapping[str, list[Any]]) -> Iterator[tuple[dict[str, Any
 
 
 def _label(stem: str, options: Mapping[str, Any]) -> str:
-    return " ".join([stem, *(f"{key}={value}" for key, value in options.items())])
+    label = " ".join([stem, *(f"{key}={value}" for key, value in options.items())])
+    return re.sub(r"<([^<>]*) of your own>", r"\1", label)

@@ -1,8 +1,7 @@
-"""`summary.json` and `curves.csv`: an experiment's results in plain files."""
+"""`summary.json`, `curves.csv` and `breakdown.json`: an experiment's results in plain files."""
 
 import csv
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import inert, write_csv, write_json
-from olq_torch.runner.board import TAGS, Board
+from olq_torch.runner.board import TAGS
 from olq_torch.sweeps.folder import Folder, read_stored
+from olq_torch.sweeps.means import write_mean
 from olq_torch.sweeps.plan import Cell
 
 FORMAT = 1
@@ -41,7 +41,7 @@ def collect(
 ) -> dict[str, Any]:
     """Gather the runs' own files into the experiment's, and log the mean of each learner."""
     summary: dict[str, Any] = {"format": FORMAT, "runs": [], "failures": []}
-    curves = []
+    curves, breakdowns = [], []
     for cell in cells:
         group = Group(cell.env_label, cell.label, [], [])
         for seed in folder.config.seeds:
@@ -51,16 +51,18 @@ def collect(
             if outcome.get("summary", {}).get("steps") == folder.config.steps:
                 group.runs.append(outcome["summary"])
                 group.rows.append(outcome["rows"])
+                breakdowns += [key | outcome["breakdown"]] if outcome.get("breakdown") else []
             else:
                 error = errors.get((cell.path, seed)) or outcome.get("error", "It did not finish.")
                 summary["failures"].append({**key, "agent": cell.agent["name"], "error": error})
         summary["runs"] += group.runs
         if len(group.runs) > 1:
-            with Board(folder.path / "runs" / cell.path / "mean", replace=True) as board:
-                board.add(_mean_rows(group))
+            write_mean(folder, cell, group.rows)
     logged = dict.fromkeys(name for row in curves for name in row)
     columns = list(dict.fromkeys([*_KEYS, "step", *(m for m in TAGS if m in logged), *logged]))
     write_csv(folder.path / "curves.csv", columns, ([r.get(c) for c in columns] for r in curves))
+    if breakdowns:
+        write_json(folder.path / "breakdown.json", {"format": FORMAT, "runs": breakdowns}, None)
     write_json(folder.path / "summary.json", summary)
     return summary
 
@@ -72,6 +74,7 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
     summary = read_stored(path / "summary.json", FORMAT)
     curves, groups = defaultdict(list), dict[tuple[str, str], Group]()
     try:
+        breakdowns = _read_breakdowns(path / "breakdown.json")
         with (path / "curves.csv").open(encoding="utf-8-sig", newline="") as stream:
             for row in csv.DictReader(stream):
                 key = tuple(row.pop(name) for name in _KEYS)
@@ -79,7 +82,7 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
         for run in summary["runs"]:
             env, label = run["env"], run["label"]
             group = groups.setdefault((env, label), Group(env, label, [], []))
-            group.runs.append(run)
+            group.runs.append(run | {"breakdown": breakdowns.get((env, label, run["seed"]))})
             group.rows.append(curves[inert(env), inert(label), str(run["seed"])])
     except (KeyError, ValueError, TypeError, csv.Error) as error:
         raise InputError(
@@ -88,7 +91,6 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
     return list(groups.values()), summary.get("failures", [])
 
 
-def _mean_rows(group: Group) -> Iterator[dict[str, float]]:
-    for rows in zip(*group.rows, strict=True):
-        shared = [name for name in rows[0] if all(name in row for row in rows)]
-        yield {name: sum(row[name] for row in rows) / len(rows) for name in shared}
+def _read_breakdowns(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
+    runs = read_stored(path, FORMAT)["runs"] if path.exists() else []
+    return {tuple(run[name] for name in _KEYS): run for run in runs}

@@ -7,14 +7,15 @@ from asyncio import CancelledError
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from olq_torch.agents.registry import AGENTS
+from olq_torch.agents.saving import saveable_bytes
 from olq_torch.core.errors import InputError
-from olq_torch.runner.board import agent_options
 from olq_torch.runner.drivers import CompiledDriver
 from olq_torch.sweeps.beacon import Beacon
-from olq_torch.sweeps.checkpoints import check_saveable
 from olq_torch.sweeps.config import Config, build_config
 from olq_torch.sweeps.executors import (
     ClusterExecutor,
@@ -23,9 +24,12 @@ from olq_torch.sweeps.executors import (
     one_thread_each,
 )
 from olq_torch.sweeps.folder import Folder, check_unused, exclusive
+from olq_torch.sweeps.means import LiveMeans
+from olq_torch.sweeps.own_objects import OwnObjects
 from olq_torch.sweeps.plan import Cell, plan
+from olq_torch.sweeps.setup import make_session, resolve
 from olq_torch.sweeps.summary import collect
-from olq_torch.sweeps.worker import Job, describe_failure, make_session
+from olq_torch.sweeps.worker import Job, describe_failure, is_under_way
 
 Progress = Callable[[int, int], None]  # steps done, steps in all
 IN_FLIGHT = 2000  # jobs handed to an executor at one time
@@ -45,10 +49,12 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
-def start(config: Config, out: Path, workers: Workers) -> dict[str, Any]:
+def start(
+    config: Config, out: Path, workers: Workers, objects: OwnObjects | None = None
+) -> dict[str, Any]:
     """Run an experiment into `out`. Returns what `summary.json` holds."""
     check_unused(out)
-    folder, cells = Folder(out.resolve(), config), plan(config)
+    folder, cells = Folder(out.resolve(), config, objects=objects or OwnObjects()), plan(config)
     with one_thread_each(), closing(_executor(workers)) as executor:
         compiled = _rehearse(folder, cells, config.steps)
         with exclusive(out), _lit(folder, executor) as beacon:
@@ -56,11 +62,14 @@ def start(config: Config, out: Path, workers: Workers) -> dict[str, Any]:
             return _finish(folder, cells, compiled, executor, beacon, workers.progress)
 
 
-def resume(path: Path, steps: Any, workers: Workers) -> dict[str, Any]:
+def resume(
+    path: Path, steps: Any, workers: Workers, objects: OwnObjects | None = None
+) -> dict[str, Any]:
     """Finish the experiment in `path`, extending it to `steps` if that is given."""
     Folder.open(path)  # before the lock, which would create the folder
     with exclusive(path), one_thread_each(), closing(_executor(workers)) as executor:
         folder = Folder.open(path.resolve())
+        folder.objects = objects or folder.objects
         old, cells = folder.config, plan(folder.config)
         new = build_config(old.model_dump(), settings={} if steps is None else {"steps": steps})
         if new.steps < old.steps:
@@ -84,20 +93,23 @@ def _executor(workers: Workers) -> Any:
 def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> list[bool]:
     """Set up each cell once, so that mistakes show before any work. Says which are compiled."""
     compiled = []
+    folder.objects.collect([cell.env for cell in cells], [cell.agent for cell in cells])
     for cell in cells:
         try:
             session = make_session(folder, cell, folder.config.seeds[0])
+            folder.resolved[cell.path] = resolve(folder, cell)
         except InputError as error:
             raise InputError(f"{cell.label} on {cell.env_label}: {error}") from None
-        planned_for = agent_options(session.agent).get("total_steps")
+        planned_for = session.player.options.get("total_steps")
         if steps > folder.config.steps and planned_for and steps > planned_for:
             raise InputError(
                 f"{cell.label} cannot be extended: T = {planned_for:,} is part of its constants. "
                 "Start a new run."
             )
-        if ":" in cell.agent["name"]:
-            check_saveable(session.agent.state_dict())
+        if cell.agent["name"] not in AGENTS:
+            saveable_bytes(session.player.agent.state_dict())
         compiled.append(isinstance(session.driver, CompiledDriver))
+    folder.objects.pack()
     return compiled
 
 
@@ -138,11 +150,11 @@ def _finish(
     progress: Progress | None,
 ) -> dict[str, Any]:
     steps = folder.config.steps
-    runs = [
-        (c, seed, fast)
-        for c, fast in zip(cells, compiled, strict=True)
-        for seed in folder.config.seeds
-    ]
+    runs = []
+    # On each environment the learners take turns, so that all of them show in TensorBoard early.
+    for _, group in groupby(zip(cells, compiled, strict=True), key=lambda x: x[0].env_label):
+        learners = list(group)
+        runs += [(cell, seed, fast) for seed in folder.config.seeds for cell, fast in learners]
     waiting = deque(
         (Job(number, folder, cell, seed, beacon), fast)
         for number, (cell, seed, fast) in enumerate(runs)
@@ -150,6 +162,7 @@ def _finish(
     )
     running: dict[Any, Job] = {}
     errors: dict[tuple[str, int], str] = {}
+    means = LiveMeans(folder, beacon)
     with _stopping_on_signals(beacon) as signals:
         while running or (waiting and beacon.is_lit()):
             while waiting and len(running) < IN_FLIGHT and beacon.is_lit():
@@ -159,11 +172,13 @@ def _finish(
             for future, job in list(running.items()):
                 if future.done():
                     beacon.forget(running.pop(future).number)
+                    means.note_finished(job)
                     if error := _error_of(future):
                         errors[job.cell.path, job.seed] = describe_failure(error)
-                elif not beacon.is_lit() and not beacon.has_started(job.number):
-                    running.pop(future)  # it has nothing to save, and will see the beacon is out
+                elif not beacon.is_lit() and not is_under_way(job):
+                    running.pop(future)  # nobody is saving it, and it will see the beacon is out
                     future.cancel()
+            means.refresh(running.values())
             if progress:
                 done = (len(runs) - len(waiting) - len(running)) * steps + beacon.steps_under_way()
                 progress(done, len(runs) * steps)

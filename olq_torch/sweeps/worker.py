@@ -1,29 +1,26 @@
 """Carrying one run of a sweep from its last checkpoint to its end."""
 
-import json
-import threading
 import time
 import traceback
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import filelock
 
-from olq_torch.agents.registry import make_agent
 from olq_torch.core.errors import DivergenceError, InputError
-from olq_torch.envs.factory import make_env
-from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.envs.task import Task, describe_task
-from olq_torch.mdp.table import write_policy
-from olq_torch.runner.board import Board, agent_options
+from olq_torch.core.options import plain_options
+from olq_torch.mdp.policy_file import write_policy
+from olq_torch.runner.board import Board
+from olq_torch.runner.logbook import Logbook, events_to_keep
 from olq_torch.runner.session import Session
 from olq_torch.sweeps.beacon import Beacon
+from olq_torch.sweeps.breakdown import break_down
 from olq_torch.sweeps.checkpoints import Checkpoints
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
+from olq_torch.sweeps.setup import env_spec, make_session
 
 POLL_SECONDS = 0.2
-_BUILDING = threading.Lock()
-_LATEST: dict[tuple[str, str], tuple[Any, Task]] = {}
+DAMAGE_NOTE = "A checkpoint was damaged, so the run went on from an earlier point."
 
 
 class Job(NamedTuple):
@@ -32,21 +29,6 @@ class Job(NamedTuple):
     cell: Cell
     seed: int
     beacon: Beacon
-
-
-def make_session(folder: Folder, cell: Cell, seed: int) -> Session:
-    spec, config = folder.env_spec(cell), folder.config
-    first, task = _shared((folder.identity, repr(cell.env)), spec, config.objective)
-
-    def new_env() -> Any:
-        is_ours = type(first) is FiniteMDPEnv
-        return FiniteMDPEnv(first.model, first.objective) if is_ours else _make(spec)
-
-    options = dict(cell.agent)
-    agent = make_agent(
-        options.pop("name"), first.observation_space, first.action_space, seed, **options
-    )
-    return Session(agent, [new_env() for _ in range(config.envs)], task, config, seed, new_env)
 
 
 def work(job: Job) -> None:
@@ -68,6 +50,17 @@ def run_lock(job: Job) -> filelock.BaseFileLock:
     return filelock.FileLock(job.folder.run_path(job.cell, job.seed) / ".lock")
 
 
+def is_under_way(job: Job) -> bool:
+    """Whether a living worker has this run. A dead one leaves its files, but not its lock."""
+    if not job.beacon.has_started(job.number):
+        return False
+    try:
+        with run_lock(job).acquire(timeout=0):
+            return False
+    except filelock.Timeout:
+        return True
+
+
 def describe_failure(error: BaseException) -> str:
     expected = isinstance(error, InputError | DivergenceError)
     return str(error) if expected else f"{type(error).__name__}: {error}"
@@ -76,8 +69,12 @@ def describe_failure(error: BaseException) -> str:
 def _attempt(job: Job) -> None:
     session = None
     try:
-        session = make_session(job.folder, job.cell, job.seed)
-        _complete(job, session)
+        job.beacon.forget(job.number)  # what a lost worker shared
+        checkpoints = Checkpoints(job.folder.run_path(job.cell, job.seed))
+        session = make_session(job.folder, job.cell, job.seed, checkpoints.load())
+        if checkpoints.damaged:
+            session.driver.events.append(DAMAGE_NOTE)
+        _complete(job, session, checkpoints)
     except Exception as error:  # one run's failure must not cost the others
         where = f" (after step {session.steps:,})" if session and "step" not in str(error) else ""
         rows = session.rows if session else []
@@ -85,76 +82,55 @@ def _attempt(job: Job) -> None:
         job.folder.record(job.cell, job.seed, **failure, rows=rows)
 
 
-def _complete(job: Job, session: Session) -> None:
+def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
     folder, cell, seed = job.folder, job.cell, job.seed
-    path = folder.run_path(cell, seed)
-    checkpoints = Checkpoints(path)
-    if saved := checkpoints.load():
-        session.load_state_dict(saved)
-    del saved
-    if checkpoints.damaged:
-        session.driver.notes.append(
-            "A checkpoint was damaged, so the run went on from an earlier point."
-        )
-    identity = {
+    path, model, player = folder.run_path(cell, seed), session.task.model, session.player
+    config = {
+        "label": cell.label,
+        "env_label": cell.env_label,
+        "agent": cell.agent,
+        "env": env_spec(folder, cell),
+    }
+    # The events are written afresh from the checkpoint's rows, so each step is there once.
+    kept = events_to_keep(path, until=session.steps)
+    with Board(path, replace=True) as board:
+        board.add_events(kept)
+        logbook = Logbook(board, session, config)
+        if not _learn(job, session, checkpoints, logbook):
+            return
+        result = session.result()
+        logbook.finish(result)
+
+    policy = None
+    if model and player.lists_policy:
+        policy = player.agent.policy()
+        write_policy(path / "policy.csv", model, policy, session.driver.ledger.by_pair()[0])
+    summary = result.summary() | {
         "label": cell.label,
         "env": cell.env_label,
         "agent": cell.agent["name"],
-        "seed": seed,
+        "time_limit": session.task.limit_in_force,
+        "swept": cell.swept,
+        "options": plain_options(player.options),
     }
-
-    # The events are written afresh from the checkpoint's rows, so each step is there once.
-    with Board(path, replace=True) as board:
-        board.describe({**cell.agent, **agent_options(session.agent), **identity, "name": None})
-        if not _learn(job, session, checkpoints, board):
-            return
-        result = session.result()
-        board.add(result.rows[-1:])
-    if session.task.model and hasattr(session.agent, "policy"):
-        write_policy(path / "policy.csv", session.task.model, session.agent.policy())
-    options = json.loads(json.dumps(agent_options(session.agent), default=str))
-    summary = {**result.summary(), **identity, "swept": cell.swept, "options": options}
-    folder.record(cell, seed, summary=summary, rows=result.rows)
+    breakdown = break_down(session, policy)
+    folder.record(cell, seed, summary=summary, rows=result.rows, breakdown=breakdown)
 
 
-def _learn(job: Job, session: Session, checkpoints: Checkpoints, board: Board) -> bool:
+def _learn(job: Job, session: Session, checkpoints: Checkpoints, logbook: Logbook) -> bool:
     """Returns whether the run reached its end. Either way it leaves a checkpoint."""
-    config, logged = job.folder.config, 0
-    saved_at, polled_at = time.monotonic(), 0.0
-
-    def log() -> int:
-        rows = [row for row in session.rows[logged:] if row["step"] < config.steps]
-        board.add(rows)
-        return logged + len(rows)
-
-    try:
-        for _ in session.run():
-            now = time.monotonic()
-            if now - polled_at >= POLL_SECONDS:
-                logged, polled_at = log(), now
-                job.beacon.report(job.number, session.steps)
-                if not job.beacon.is_lit():
-                    break
-            if now - saved_at >= config.checkpoint_seconds and session.steps < config.steps:
-                checkpoints.save(session.steps, session.state_dict())
-                saved_at = time.monotonic()
-    finally:
-        log()
+    shared, saved_at, polled_at = 0, time.monotonic(), 0.0
+    for _ in session.run():
+        logbook.update()
+        now = time.monotonic()
+        if now - polled_at >= POLL_SECONDS:
+            job.beacon.report(job.number, session.steps)
+            job.beacon.share(job.number, session.rows[shared:])
+            shared, polled_at = len(session.rows), now
+            if not job.beacon.is_lit():
+                break
+        if now - saved_at >= job.folder.config.checkpoint_seconds and not session.is_over:
+            checkpoints.save(session.steps, session.state_dict())
+            saved_at = time.monotonic()
     checkpoints.save(session.steps, session.state_dict())
-    return session.steps == config.steps
-
-
-def _make(spec: dict[str, Any]) -> Any:
-    return make_env(spec["name"], **{key: value for key, value in spec.items() if key != "name"})
-
-
-def _shared(key: tuple[str, str], spec: dict[str, Any], objective: str | None) -> tuple[Any, Task]:
-    """An environment and its solved task, made once for all the runs that follow one another."""
-    with _BUILDING:
-        if key not in _LATEST:
-            env = _make(spec)
-            task = describe_task(env, objective)
-            _ = task.optimum
-            _LATEST.clear()
-            _LATEST[key] = env, task
-        return _LATEST[key]
+    return session.is_over

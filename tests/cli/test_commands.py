@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -173,3 +174,21 @@ def test_help_imports_nothing_heavy():
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "certify" in done.stdout
     assert not imported & {"torch", "numba", "scipy", "matplotlib", "pydantic"}
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_in_a_legacy_code_page_is_spelled_out(olq_cli, monkeypatch, encoding):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
+    monkeypatch.setattr("sys.stdout", stream)
+    for command in (
+        "inspect inventory",
+        "list olq-paper",
+        "run --env attempts --steps 99 --seeds 1",
+    ):
+        assert olq_cli(*command.split())[0] == 0
+    assert "Optimal gain rho*" in stream.buffer.getvalue().decode(encoding)
+
+
+def test_the_subpackages_need_no_import_of_their_own():
+    code = "import olq_torch as olq; olq.deep.q_loss, olq.agents.AgentOptions, olq.mdp.solve"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

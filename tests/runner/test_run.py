@@ -5,7 +5,7 @@ from gymnasium.vector import AutoresetMode
 from helpers import Recorder, agent_for, deterministic_mdp, logged, train
 
 import olq_torch as olq
-from olq_torch.runner.session import next_log_step
+from olq_torch.runner.points import next_log_step
 
 
 def test_regret_is_the_papers_and_gap_regret_sums_the_gaps():
@@ -23,9 +23,14 @@ def test_per_episode_regret_is_the_return_that_was_missed():
 
 
 def test_a_gain_that_depends_on_the_start_gives_no_regret():
-    _, result = train(deterministic_mdp([[0], [1]], [[1], [0]]))
+    _, result = train(deterministic_mdp([[1, 2], [1, 1], [2, 2]], [[0, 0], [1, 1], [0, 0]]))
     assert result.regret is result.gap_regret is None
     assert "depends on the start" in result.notes[0]
+
+
+def test_a_state_out_of_reach_does_not_stand_in_the_way_of_regret():
+    mdp = deterministic_mdp([[0, 0], [1, 1]], [[0.25, 1], [5, 5]])
+    assert olq.run(olq.make_env(mdp), Recorder(None, None), 100).regret == pytest.approx(75)
 
 
 def test_blackjack_trains_and_says_why_there_is_no_regret():

@@ -122,6 +122,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
     assert client.wait(timeout=120) == 0
     assert outcome(out) == unbroken(raw, tmp_path / "whole")
 
+    # When the last worker dies too, nobody is left to save, and Ctrl-C must not wait for anyone.
+    client = spawn("olq_torch", "resume", out, "--steps", "1e12", "--scheduler", address)
+    wait_for(lambda: any(out.glob(".live/*/*.steps")))
+    workers[1].kill()
+    workers[1].wait()
+    client.send_signal(signal.SIGINT)
+    assert client.wait(timeout=60) == 130
+
 
 def test_an_unreachable_scheduler_is_reported_before_any_work(olq_cli, tmp_path):
     with socket.socket() as ours:  # bound, so nobody else has the port, but not listening

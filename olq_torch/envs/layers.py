@@ -1,0 +1,97 @@
+"""An environment as a stack of wrappers, and what their types tell about it."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from gymnasium import wrappers
+
+from olq_torch.envs.finite import FiniteMDPEnv
+
+# Wrappers that neither change a step nor keep anything, so the compiled loop may skip them.
+INERT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
+# Wrappers that change no step, but must see each one.
+ONLOOKERS = (
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+    wrappers.Autoreset,
+)
+VECTOR_ONLOOKERS = (wrappers.vector.RecordEpisodeStatistics, wrappers.vector.DictInfoToList)
+_TRANSFORMERS = (gymnasium.RewardWrapper, gymnasium.ObservationWrapper, gymnasium.ActionWrapper)
+
+_TOY_TEXT = Path(gymnasium.__file__).parent / "envs" / "toy_text"
+_OURS = Path(__file__).parent
+
+
+def layers(env: Any) -> list[Any]:
+    """From the outermost wrapper to the environment itself."""
+    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+
+
+def without_onlookers(env: Any) -> Any:
+    """Without its outer wrappers that only record, which should see the run and nothing else."""
+    return without_onlookers(env.env) if type(env) in ONLOOKERS + VECTOR_ONLOOKERS else env
+
+
+def members(env: Any) -> list[Any]:
+    """The single environments in `env`, or none if a vector environment hides or changes them."""
+    if not isinstance(env, gymnasium.vector.VectorEnv):
+        return [env]
+    env = without_onlookers(env)
+    is_plain = type(env).step is gymnasium.vector.SyncVectorEnv.step
+    return list(env.envs) if is_plain else []
+
+
+def transforms(wrapper: Any) -> bool:
+    """Whether changing observations, actions or rewards is this wrapper's job."""
+    if type(wrapper) in INERT + ONLOOKERS:
+        return False
+    return isinstance(wrapper, _TRANSFORMERS) or type(wrapper).__module__.startswith("gymnasium.")
+
+
+def steps_by_known_code(env: Any) -> bool:
+    """Whether `step` and `reset` are ours or toy-text's, both of which follow their tables."""
+    codes = [getattr(method, "__code__", None) for method in (env.step, env.reset)]
+    folders = {code and Path(code.co_filename).parent for code in codes}
+    return folders in ({_TOY_TEXT}, {_OURS})
+
+
+def inherits_its_table(env: Any) -> bool:
+    """Whether the table comes from a class of ours or toy-text's, and not from the user's own."""
+    return isinstance(env, FiniteMDPEnv) or any(
+        cls.__module__.startswith(("gymnasium.envs.toy_text", "olq_torch.envs"))
+        for cls in type(env).__mro__
+    )
+
+
+def time_limit(env: Any) -> int | None:
+    return min((wrapper._max_episode_steps for wrapper in _time_limits(env)), default=None)
+
+
+def episode_age(env: Any) -> int:
+    """Steps since the episode began, as a time limit has counted them."""
+    return max((wrapper._elapsed_steps or 0 for wrapper in _time_limits(env)), default=0)
+
+
+@contextmanager
+def without_time_limits(envs: Sequence[Any]) -> Iterator[None]:
+    """Lifted, and not just ignored, so that the wrappers outside them see the same episodes."""
+    limits = [
+        (wrapper, wrapper._max_episode_steps) for env in envs for wrapper in _time_limits(env)
+    ]
+    try:
+        for wrapper, _ in limits:
+            wrapper._max_episode_steps = sys.maxsize
+        yield
+    finally:
+        for wrapper, limit in limits:
+            wrapper._max_episode_steps = limit
+
+
+def _time_limits(env: Any) -> list[Any]:
+    return [layer for layer in layers(env) if isinstance(layer, wrappers.TimeLimit)]

@@ -1,0 +1,152 @@
+"""Making the environments, the agent and the session of one run of an experiment."""
+
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium
+
+from olq_torch.agents.registry import AGENTS, agent_class, make_agent, options_class, stored_options
+from olq_torch.core.errors import InputError
+from olq_torch.core.options import import_object, plain_options
+from olq_torch.envs import calls
+from olq_torch.envs.catalog import BUILT_INS
+from olq_torch.envs.copies import faithful_copy
+from olq_torch.envs.factory import make_env, make_env_as_format_1
+from olq_torch.envs.finite import FiniteMDPEnv
+from olq_torch.envs.snapshot import restore, thaw
+from olq_torch.envs.space_files import build_space
+from olq_torch.envs.task import describe_task
+from olq_torch.envs.trust import has_model
+from olq_torch.runner import format_1
+from olq_torch.runner.evaluation import Stage
+from olq_torch.runner.player import Player
+from olq_torch.runner.session import Session
+from olq_torch.sweeps.folder import Folder
+from olq_torch.sweeps.plan import Cell
+
+VARYING_NOTE = (
+    "This environment has another model each time that it is made. Each run is scored on the one "
+    "that it played, so the learners did not meet the same problems."
+)
+
+_BUILDING = threading.RLock()  # so that runs which follow one another build and solve a model once
+_LATEST: dict[tuple[str, str], FiniteMDPEnv] = {}
+
+
+def make_session(
+    folder: Folder, cell: Cell, seed: int, saved: dict[str, Any] | None = None
+) -> Session:
+    """At its start, or where the checkpoint `saved` left it."""
+    config = folder.config
+    envs = [make_environment(folder, cell) for _ in range(config.envs)]
+    spaces = envs[0].observation_space, envs[0].action_space
+    player = Player(_make_agent(folder, cell, seed, spaces, {}))
+    if saved and saved["format"] > 1:  # first, since a map drawn at random is part of the state
+        for env, snapshot in zip(envs, saved["driver"]["envs"], strict=True):
+            if snapshot is not None:
+                calls.reset(env, seed=0)
+                restore(env, snapshot)
+    with _BUILDING:
+        task = describe_task(envs, player.objective(config.objective), config.action_mask)
+        _ = task.optimum
+    stage = Stage(envs[0], spare=lambda: make_environment(folder, cell))
+    session = Session(player, envs, task, config, seed, stage=stage)
+    if saved and saved["format"] == 1:
+        saved = format_1.upgrade(saved, task, envs, not model_varies(folder, cell, session))
+    if saved:
+        session.load_state_dict(saved)
+    elif model_varies(folder, cell, session):
+        session.driver.events.append(VARYING_NOTE)
+    return session
+
+
+def restore_agent(
+    folder: Folder, cell: Cell, seed: int, saved: dict[str, Any], own: dict[str, Any]
+) -> Any:
+    """The agent of a checkpoint. `own` are options that take the place of the stored ones."""
+    name = (agent_spec(folder, cell) | own)["name"]
+    # Ours store all that `prepare` tells them, so they need no environment, which may be gone.
+    if saved["format"] > 1 and name in AGENTS:
+        agent = _make_agent(folder, cell, seed, map(build_space, thaw(saved["spaces"])), own)
+    else:
+        env = make_environment(folder, cell)
+        agent = _make_agent(folder, cell, seed, (env.observation_space, env.action_space), own)
+        player, config = Player(agent), folder.config
+        task = describe_task(env, player.objective(config.objective), config.action_mask)
+        player.prepare(task, config.steps)
+    agent.load_state_dict(saved["agent"])
+    return agent
+
+
+def _make_agent(
+    folder: Folder, cell: Cell, seed: int, spaces: Iterable[Any], own: dict[str, Any]
+) -> Any:
+    options = folder.objects.attach(agent_spec(folder, cell) | own)
+    observation_space, action_space = spaces
+    return make_agent(options.pop("name"), observation_space, action_space, seed, **options)
+
+
+def make_environment(folder: Folder, cell: Cell) -> Any:
+    key = folder.identity, repr(cell.env)
+    with _BUILDING:
+        if key in _LATEST:
+            return FiniteMDPEnv(_LATEST[key].model, _LATEST[key].objective)
+        options = folder.objects.attach(env_spec(folder, cell))
+        name = options.pop("name")
+        if isinstance(name, gymnasium.Env):
+            if options or (env := faithful_copy(name)) is None:
+                raise InputError("Give a function that makes the environment, in place of itself.")
+            return env
+        if callable(name):
+            return name(**options)
+        if cell.env["name"] in folder.inputs:
+            name = folder.path / folder.inputs[cell.env["name"]]
+        env = (make_env_as_format_1 if folder.began_in == 1 else make_env)(name, **options)
+        if type(env) is FiniteMDPEnv:
+            _LATEST.clear()
+            _LATEST[key] = env
+        return env
+
+
+def model_varies(folder: Folder, cell: Cell, session: Session) -> bool:
+    model = session.task.model
+    return model is not None and not has_model(make_environment(folder, cell), model)
+
+
+def agent_spec(folder: Folder, cell: Cell) -> dict[str, Any]:
+    """The name and the options that the experiment was begun with, whatever today's defaults."""
+    if folder.is_new:
+        return cell.agent
+    stored = folder.resolved.get(cell.path, {}).get("agent", cell.agent)
+    return stored_options(stored["name"], stored) if stored["name"] in AGENTS else stored
+
+
+def env_spec(folder: Folder, cell: Cell) -> dict[str, Any]:
+    if folder.is_new:
+        return cell.env
+    stored = folder.resolved.get(cell.path, {}).get("env", cell.env)
+    recipe = _recipe(stored["name"])
+    return recipe.former_defaults | stored if recipe else stored
+
+
+def resolve(folder: Folder, cell: Cell) -> dict[str, dict[str, Any]]:
+    """Every option of a cell. What a run fills in from the model is left to each run."""
+    agent, env = agent_spec(folder, cell), env_spec(folder, cell)
+    given = folder.objects.attach(agent)
+    name = given.pop("name")
+    if declared := options_class(name):
+        options = dict(declared.parse(given, "agent"))
+        if options.get("constants") == "tuned":
+            tuned = getattr(agent_class(name), "tuned", {})
+            options |= {key: x for key, x in tuned.items() if options.get(key, 0) is None}
+        agent = plain_options(options) | {k: x for k, x in agent.items() if x is not None}
+    if recipe := _recipe(env["name"]):
+        given = {key: x for key, x in folder.objects.attach(env).items() if key != "name"}
+        env = plain_options(dict(recipe.parse(given, env["name"]))) | env
+    return {"agent": agent, "env": env}
+
+
+def _recipe(name: str) -> Any:
+    home = BUILT_INS.get(name.replace("_", "-"))
+    return home and import_object(home)
