@@ -103,7 +103,7 @@ class FiniteMDP:
         s, a, s2, p, r, ends = (column.ravel() for column in columns)
         p, r = as_numbers("probability", p), as_numbers("reward", r)
         pair = as_indices("state", s, states) * actions + as_indices("action", a, actions)
-        s2 = as_indices("next state", s2, states)
+        s2 = as_indices("next state", s2 * (p != 0), states)  # if impossible, it may be anything
         for names, size in ((state_names, states), (action_names, actions)):
             if names is not None and len(names) != size:
                 raise InputError(f"Expected {size} names, not {len(names)}.")

@@ -52,3 +52,7 @@ def test_the_simulator_draws_from_the_model():
     )
     assert set(rewards) == {0, 1}
     assert rewards.mean() == pytest.approx(mdp.R[3, 1], abs=0.012)
+
+
+def test_an_impossible_outcome_may_lead_anywhere():
+    assert FiniteMDP.from_outcomes(1, 1, 0, 0, [0, 7], [1, 0], [2, np.nan]).R.tolist() == [[2]]
