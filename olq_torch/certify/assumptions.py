@@ -5,10 +5,19 @@ import math
 
 import numpy as np
 
-from olq_torch.certify.verdict import EXACT, SEARCHED, Finding, Premise, judge, not_applicable
+from olq_torch.certify.verdict import (
+    EXACT,
+    SEARCHED,
+    TOLERANCE,
+    Finding,
+    Premise,
+    judge,
+    not_applicable,
+)
 from olq_torch.core import limits
-from olq_torch.mdp import hitting
+from olq_torch.mdp import hitting, reach
 from olq_torch.mdp.chains import evaluate_policy
+from olq_torch.mdp.frequent import Search, candidate_states
 from olq_torch.mdp.linear import DIRECT_STATES
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import span
@@ -18,43 +27,57 @@ POLICIES = 128  # whose bias is computed
 WORK = 2e8  # multiplications that one check may spend
 
 
-def find_premise(mdp: FiniteMDP, horizon: int | None, p: float | None) -> Premise:
-    """What was given, completed from the model. p is 0 if no state is frequent."""
-    found = hitting.best_available(mdp, horizon)
-    if found:
-        return Premise(mdp, found.state, found.horizon, p or found.p)
-    horizon = horizon or hitting.LONGEST_HORIZON
-    return Premise(mdp, int(hitting.candidate_states(mdp, horizon)[0]), horizon, p or 0.0)
+def find_premise(mdp: FiniteMDP, found: Search, p: float | None) -> Premise:
+    """What was given, completed by the search. p is 0 if it found no frequent state."""
+    if found.best:
+        return Premise(mdp, found.best.state, found.best.horizon, p or found.best.p)
+    return Premise(mdp, int(candidate_states(mdp, found.longest)[0][0]), found.longest, p or 0.0)
 
 
-def check_assumption(premise: Premise) -> Finding:
+def check_assumption(premise: Premise, found: Search) -> Finding:
     mdp, s0, H, p = premise
-    steps = list(itertools.islice(hitting.reach_values(mdp, np.array([s0])), H))
-    least = steps[-1].min(axis=(1, 2))
-    chance, name = float(least.min()), mdp.state_name(s0)
+    chance, name = found.best.p if found.best else 0.0, mdp.state_name(s0)
     if chance > 0 and chance >= p * (1 - 1e-6):  # allows for a p copied from `olq inspect`
         detail = (
             f"Every policy visits state {name} within H = {H} steps with chance "
-            f"{chance:.6g} or more."
+            f"{chance:.6g}{' or more' * (chance < 1)}."
         )
         return Finding("holds", detail, chance - p if chance > p else chance, EXACT)
-    witness: dict[str, object] = {
-        "frequent_state": s0,
-        "horizon": H,
-        "start": int(least.argmin()),
-        "probability": chance,
-    }
-    safe = hitting.avoiding_actions(mdp, s0)
+    if found.unavoidable is not None and not p:
+        detail = (
+            f"No policy can avoid state {mdp.state_name(found.unavoidable)} for ever, so some H "
+            f"and p will do. The search found none up to H = {H:,}."
+        )
+        return Finding("holds", detail, None, EXACT)
+    if not found.complete:
+        return not_applicable(
+            f"No state that was tried is frequent enough within {H:,} steps, but the search had "
+            "to give up before it could rule them all out."
+        )
+    return _violation(premise, chance)
+
+
+def _violation(premise: Premise, chance: float) -> Finding:
+    mdp, s0, H, p = premise
+    safe = reach.avoiding_actions(mdp, s0)
     if safe.any():
-        witness |= {
-            "start": int(safe.any(axis=1).argmax()),
-            "policy": [safe.argmax(axis=1).tolist()],
-        }
+        start = safe.any(axis=1).argmax()
+        policy = [(1 * safe + mdp.available).argmax(axis=1).tolist()]
         how = "a stationary policy avoids it for ever"
     else:  # one row of actions for each of the H steps
-        witness["policy"] = [values[..., 0].argmin(axis=1).tolist() for values in reversed(steps)]
+        policy = []
+        for values in itertools.islice(reach.reach_values(mdp, np.array([s0])), H):
+            policy.insert(0, values[..., 0].argmin(axis=1).tolist())
+            start = values.min(axis=(1, 2)).argmin()
         how = f"a policy visits it within {H} steps with chance only {chance:.6g}"
-    detail = f"No state that was tried is frequent enough. For state {name}, {how}."
+    witness = {
+        "frequent_state": s0,
+        "horizon": H,
+        "start": int(start),
+        "probability": chance,
+        "policy": policy,
+    }
+    detail = f"No state is frequent enough. For state {mdp.state_name(s0)}, {how}."
     return Finding("violated", detail, chance - p, EXACT, witness)
 
 
@@ -69,13 +92,12 @@ def check_equivalence(premise: Premise) -> Finding:
         "bound": H / p,
     }
     detail = f"The longest expected hitting time is {time:.6g}, against H/p = {H / p:.6g}."
-    if time > H / p:
-        if time == math.inf and not hitting.avoiding_actions(mdp, s0).any():
-            return not_applicable("The hitting times are too long to compute in float64.")
+    if time > H / p * (1 + TOLERANCE):
         return judge(H / p / time - 1, EXACT, detail, witness)
-    steps = min(int(2 * time), limits.HORIZON, max(1, int(WORK / mdp.P.nnz)))
+    twice = int(2 * time * (1 + TOLERANCE))  # 2·time may be a whole number, less some rounding
+    steps = min(twice, limits.HORIZON, max(1, int(WORK / mdp.P.nnz)))
     chance = hitting.hitting_probability(mdp, s0, steps)
-    if chance < 0.5 and steps < int(2 * time):
+    if chance < 0.5 and steps < twice:
         return not_applicable(
             f"{detail} Twice that is too many steps to check the other direction."
         )
@@ -86,23 +108,33 @@ def check_equivalence(premise: Premise) -> Finding:
 
 def check_bias_span(premise: Premise, solution: Solution) -> Finding:
     mdp, _, H, p = premise
-    worst, widest, tried = solution.policy, solution.span, 0
-    every = mdp.states * math.log(mdp.actions) <= math.log(POLICIES) + 1e-9
-    listed = itertools.product(range(mdp.actions), repeat=mdp.states)
-    count = mdp.actions**mdp.states if every else min(POLICIES, int(WORK / mdp.states**3) + 2)
-    rng = np.random.default_rng(0)
-    for tried in range(1, count + 1 if mdp.states <= DIRECT_STATES else 0):
+    choices = [np.flatnonzero(row) for row in mdp.available] if mdp.states <= DIRECT_STATES else []
+    total = math.prod(len(actions) for actions in choices)
+    every = bool(choices) and total <= POLICIES
+    count = total if every else min(POLICIES, int(WORK / mdp.states**3) + 2) * bool(choices)
+    listed, rng = itertools.product(*choices), np.random.default_rng(0)
+    worst, widest, evaluated = solution.policy, solution.span, 0
+    for tried in range(1, count + 1):
         if every:
             policy = np.array(next(listed))
         else:  # fresh policies at first, then small changes to the worst so far
             changed = rng.random(mdp.states) < max(1 - 2 * tried / count, 2 / mdp.states)
-            policy = np.where(changed, rng.integers(mdp.actions, size=mdp.states), worst)
-        if widest < (width := span(evaluate_policy(mdp, policy)[1])) < math.inf:
+            fresh = (mdp.available + rng.random(mdp.R.shape)).argmax(axis=1)
+            policy = np.where(changed, fresh, worst)
+        width = span(evaluate_policy(mdp, policy)[1])
+        evaluated += math.isfinite(width)
+        if width > widest:
             worst, widest = policy, width
-    among = f"{'all ' * every}{tried} deterministic policies"
+    every = every and evaluated == total
     detail = (
-        f"V* has span {solution.span:.6g}; with {among}, the widest is {widest:.6g}, against "
-        f"{2 * H / p:.6g}."
+        f"V* has span {solution.span:.6g}. With {'all ' * every}{evaluated} deterministic "
+        f"policies, the widest span is {widest:.6g}, against {2 * H / p:.6g}."
     )
     witness = {"policy": worst.tolist(), "span": widest, "bound": 2 * H / p}
     return judge(2 * H / p - widest, EXACT if every else SEARCHED, detail, witness)
+
+
+def check_span_bound(solution: Solution, bound: float) -> Finding:
+    """All that the proof for the tight constants assumes."""
+    detail = f"V* has span {solution.span:.6g}, and the runs took H* = {bound:.6g}."
+    return judge(bound - solution.span, EXACT, detail, {"span": solution.span, "bound": bound})

@@ -4,9 +4,12 @@ Counterexamples sit at corners of the unit cube, which random vectors miss, so t
 V* + scale·u for 0/1 vectors u.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from olq_torch.certify.verdict import SEARCHED, Finding, Premise, judge, not_applicable
+from olq_torch.certify.verdict import SEARCHED, TOLERANCE, Finding, Premise, judge, not_applicable
+from olq_torch.mdp.linear import Transitions
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import averaged_bellman, span
 
@@ -26,16 +29,23 @@ def check_contraction(premise: Premise, bias: np.ndarray, repaired: bool) -> Fin
         return Finding("vacuous", "With one state, every span is 0.")
     if affordable < 2 * NEIGHBOURS:
         return not_applicable("This MDP is too large to search for a counterexample.")
+    if p / steps <= TOLERANCE:
+        return Finding(
+            "vacuous", f"The promised ratio is 1 − {p / steps:.2g}, and none is above 1."
+        )
+    # With V* taken off the rewards, V* is 0, and a small offset is not lost in a large value.
+    shaped = Transitions(mdp.P).advantages(mdp.R, bias).value
+    mdp = replace(mdp, reward=(shaped - shaped.max()).ravel()[mdp.pair])
     every = mdp.states < 31 and 2**mdp.states <= affordable
     search = _try_all if every else _climb
-    found = [(*search(_Probe(mdp, bias, steps, scale), affordable), scale) for scale in SCALES]
+    found = [(*search(_Probe(mdp, steps, scale), affordable), scale) for scale in SCALES]
     ratio, offset, scale = max(found, key=lambda result: round(result[0], 9))
 
     promised, v = 1 - p / steps, bias + scale * offset
-    iterates, x = [1.0], v
+    iterates, x = [1.0], scale * offset
     for _ in range(PLOTTED_STEPS):
         x = averaged_bellman(mdp, x, steps)
-        iterates.append(span(x - bias) / scale)
+        iterates.append(span(x) / scale)
     tried = "every 0/1 offset" if every else "local search over 0/1 offsets"
     detail = (
         f"Averaging {steps} steps, the worst ratio of spans is {ratio:.6g}, against {promised:.6g} "
@@ -47,14 +57,14 @@ def check_contraction(premise: Premise, bias: np.ndarray, repaired: bool) -> Fin
 
 
 class _Probe:
-    def __init__(self, mdp: FiniteMDP, bias: np.ndarray, steps: int, scale: float) -> None:
-        self.mdp, self.bias, self.steps, self.scale = mdp, bias[:, None], steps, scale
+    def __init__(self, mdp: FiniteMDP, steps: int, scale: float) -> None:
+        self.mdp, self.steps, self.scale = mdp, steps, scale
         # L̄V* is V* plus a constant; using it cancels the solver's own small error.
-        self._image = averaged_bellman(mdp, self.bias, steps)
+        self._image = averaged_bellman(mdp, np.zeros((mdp.states, 1)), steps)
 
     def best(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """The column of `offsets` [S, n] that contracts least, and by what ratio."""
-        moved = averaged_bellman(self.mdp, self.bias + self.scale * offsets, self.steps)
+        moved = averaged_bellman(self.mdp, self.scale * offsets, self.steps)
         ratios = np.ptp(moved - self._image, axis=0) / self.scale
         return float(ratios.max()), offsets[:, ratios.argmax()]
 

@@ -20,7 +20,8 @@ class _MeasuredDeepOLQ(DeepOLQ):
         """The least V^h − L^{H−h+1}V̄ over states and heads, for the epoch's own V̄."""
         mdp, (shift, unit) = self.mdp, self.reward_scale
         ideal, margin = self.v_target.cpu().double().numpy(), np.inf
-        for values in self.q.amax(-1).cpu().numpy()[::-1]:
+        for q in self.q.cpu().numpy()[::-1]:
+            values = np.where(mdp.available, q, -np.inf).max(axis=1)
             ideal = ((mdp.R - shift) / unit + (mdp.P @ ideal).reshape(mdp.R.shape)).max(axis=1)
             margin = min(margin, (values - ideal).min())
         return {"margin/optimism": float(margin) * unit}

@@ -5,6 +5,9 @@ recent anchor the monitor keeps a *chain*, which it advances by L̄ at each new 
 
 Optimism needs only the newest admissible anchor: while the lemma holds, that anchor's V̄ lies above
 every older chain, and L is monotone. So the first violation is never missed.
+
+Under the tight constants only optimism is proved, and only for the first anchor. The monitor then
+follows that one chain from start to end, and checks nothing else.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +18,11 @@ from olq_torch.core.jit import Table, hot
 from olq_torch.tabular import formulas, kernel
 
 # Rows of `Watch.worst`, and its columns.
-OPTIMISM, UPPER_BOUND, GROWTH = range(3)
+# CEILING compares the upper bound with the most that the steps left could pay.
+OPTIMISM, UPPER_BOUND, CEILING, GROWTH = range(4)
 RECORD = ("margin", "step", "epoch", "state", "head", "k", "value", "bound")
 ROUNDING = 1e-12  # relative; values grow by H or more an epoch
+NEVER = 2**62  # a period that no run completes
 
 
 class Watch(NamedTuple):
@@ -25,8 +30,10 @@ class Watch(NamedTuple):
     offsets: Table  # the model's P, in compressed rows
     targets: Table
     chances: Table
-    R: Table
+    R: Table  # −inf for a missing pair
+    period: int  # epochs between anchors
     base: Table  # [chains, S]: L̄^k V̄^{ℓ−k}
+    top: Table  # [chains]: the largest entry of base
     age: Table  # [chains]: k, or −1 while unused
     backup: Table  # [chains, S, A, H]: R + P·L^{H−h} base
     ideal: Table  # [chains, S, H + 1]: L^{H−h+1} base
@@ -36,14 +43,20 @@ class Watch(NamedTuple):
     greedy: Table  # [S, H]
     visits: Table  # [2, S + 1]: in this epoch and the last; the last column is the length
     step: Table
-    worst: Table  # [3, len(RECORD)]
-    recent: Table  # [3]: least margins since they were last read
+    worst: Table  # [4, len(RECORD)]
+    recent: Table  # [4]: least margins since they were last read
 
 
-def make_watch(agent: Any, mdp: Any, chains: int) -> Watch:
+def make_watch(agent: Any, mdp: Any, chains: int, first_anchor_only: bool) -> Watch:
     S, A, H = agent.q.shape
     watch = Watch(
-        *(agent, mdp.P.indptr.astype(np.int64), mdp.P.indices.astype(np.int64), mdp.P.data, mdp.R),
+        agent=agent,
+        offsets=mdp.P.indptr.astype(np.int64),
+        targets=mdp.P.indices.astype(np.int64),
+        chances=mdp.P.data,
+        R=mdp.R,
+        period=NEVER if first_anchor_only else agent.K,
+        top=np.zeros(chains),
         base=np.zeros((chains, S)),
         age=np.full(chains, -1),
         backup=np.zeros((chains, S, A, H)),
@@ -54,8 +67,8 @@ def make_watch(agent: Any, mdp: Any, chains: int) -> Watch:
         greedy=np.zeros((S, H), np.int64),
         visits=np.zeros((2, S + 1), np.int64),
         step=np.ones(1, np.int64),
-        worst=np.full((3, len(RECORD)), np.inf),
-        recent=np.full(3, np.inf),
+        worst=np.full((4, len(RECORD)), np.inf),
+        recent=np.full(4, np.inf),
     )
     _begin_epoch(watch)
     return watch
@@ -70,14 +83,16 @@ def choose(w: Watch, s: int, rng: Table) -> int:
 def learn(
     w: Watch, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
 ) -> None:
-    _check_upper_bound(w, s)
+    if w.period != NEVER:
+        _check_upper_bound(w, s)
     w.visits[0, s] += 1
     w.visits[0, -1] += 1
     epoch = w.agent.epoch[0]
     kernel.learn(w.agent, s, a, r, s2, terminated, truncated, rng)
     if w.agent.epoch[0] == epoch:
         w.step[0] += 1
-        _update_errors(w, s, a, s2)
+        if w.period != NEVER:
+            _update_errors(w, s, a, s2)
         _check_optimism(w, s)  # no other state's values have changed
     else:
         _check_growth(w, epoch)
@@ -111,7 +126,7 @@ def _note(
 @hot
 def _check_optimism(w: Watch, s: int) -> None:
     m, H = w.agent, w.greedy.shape[1]
-    c = max(0, (m.epoch[0] - m.K - 1) // m.K) % len(w.age)
+    c = max(0, (m.epoch[0] - w.period - 1) // w.period) % len(w.age)
     for h in range(H + (w.age[c] > 0)):  # index H is V̄ itself, which for k = 0 is the bound
         value, bound = m.v[s, h], w.ideal[c, s, h]
         _note(w, OPTIMISM, value - bound, m.epoch[0], s, h, w.age[c], value, bound)
@@ -120,11 +135,13 @@ def _check_optimism(w: Watch, s: int) -> None:
 @hot
 def _check_upper_bound(w: Watch, s: int) -> None:
     m, H = w.agent, w.greedy.shape[1]
-    for c in range(min(len(w.age), (m.epoch[0] - 1) // m.K + 1)):
+    for c in range(min(len(w.age), (m.epoch[0] - 1) // w.period + 1)):
         for h in range(H + (w.age[c] > 0)):
             exact = w.backup[c, s, w.greedy[s, h], h] if h < H else w.base[c, s]
             value, bound = m.v[s, h], exact + 4 * w.g[c, s, h]
             _note(w, UPPER_BOUND, bound - value, m.epoch[0], s, h, w.age[c], value, bound)
+            most = w.top[c] + H - h
+            _note(w, CEILING, bound - most, m.epoch[0], s, h, w.age[c], most, bound)
             w.g_sums[c, s] += w.g[c, s, h] / H if h < H else 0.0
 
 
@@ -134,14 +151,21 @@ def _update_errors(w: Watch, s: int, a: int, s2: int) -> None:
     m, H = w.agent, w.greedy.shape[1]
     alpha = formulas.step_size(m.counts[s, a], m.C)
     for h in range(H - 1, -1, -1):
-        best = 0
-        for b in range(m.q.shape[1]):
-            best = b if m.q[s, b, h] > m.q[s, best, h] else best
+        best = _greedy_action(w, s, h)
         w.greedy[s, h], n = best, m.counts[s, best]
         bonus = formulas.bonus(n, m.bonus)
-        for c in range(min(len(w.age), (m.epoch[0] - 1) // m.K + 1)):
+        for c in range(min(len(w.age), (m.epoch[0] - 1) // w.period + 1)):
             w.g_means[c, s, a, h] += alpha * (w.g[c, s2, h + 1] - w.g_means[c, s, a, h])
             w.g[c, s, h] = bonus + w.g_means[c, s, best, h] if n else _untried_error(w, c, h)
+
+
+@hot
+def _greedy_action(w: Watch, s: int, h: int) -> int:
+    best, top = 0, -np.inf
+    for a in range(w.R.shape[1]):
+        if w.R[s, a] > -np.inf and w.agent.q[s, a, h] > top:
+            best, top = a, w.agent.q[s, a, h]
+    return best
 
 
 @hot
@@ -161,16 +185,18 @@ def _check_growth(w: Watch, epoch: int) -> None:
 @hot
 def _begin_epoch(w: Watch) -> None:
     m, (S, H) = w.agent, w.greedy.shape
-    anchor, since_anchor = divmod(m.epoch[0] - 1, m.K)
+    anchor, since_anchor = divmod(m.epoch[0] - 1, w.period)
     for c in range(min(len(w.age), anchor + 1)):
         fresh = since_anchor == 0 and c == anchor % len(w.age)
         w.age[c] = 0 if fresh else w.age[c] + 1
+        w.top[c] = -np.inf
         for s in range(S):
             average = 0.0
             for h in range(H):
                 average += w.ideal[c, s, h] / H
                 w.g[c, s, h] = _untried_error(w, c, h)
             w.base[c, s] = w.ideal[c, s, H] = m.v[s, H] if fresh else average
+            w.top[c] = max(w.top[c], w.base[c, s])
             seen = 0 if fresh else w.visits[0, s]
             w.g[c, s, H] = w.g_sums[c, s] / seen if seen else _untried_error(w, c, H)
             w.g_sums[c, s] = 0
@@ -180,7 +206,7 @@ def _begin_epoch(w: Watch) -> None:
     for s in range(S):
         _check_optimism(w, s)
         for h in range(H):
-            w.greedy[s, h] = 0
+            w.greedy[s, h] = _greedy_action(w, s, h)
 
 
 @hot

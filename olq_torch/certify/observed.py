@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from olq_torch.certify.verdict import OBSERVED, TOLERANCE, Finding, Premise, jud
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.task import Task
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.reports.statistics import show_number
 from olq_torch.runner.api import run
 from olq_torch.runner.session import Result
 from olq_torch.sweeps.executors import available_cores
@@ -29,35 +31,44 @@ class WatchedOLQ(PaperOLQ):
 
     def prepare(self, task: Task, steps: int) -> None:
         super().prepare(task, steps)
-        self.watch = monitor.make_watch(
-            self.views, task.model, affordable_chains(self, task.model, steps)
-        )
+        chains = affordable_chains(self, task.model, steps)
+        self.watch = monitor.make_watch(self.views, task.model, chains, self.is_tight)
 
     def advance(self, world: World, steps: int) -> None:
         compile_loop(monitor.choose, monitor.learn)(self.watch, self._rng, world, 0.0, 1.0, steps)
         self.steps += steps
 
     def diagnostics(self) -> dict[str, float]:
-        optimism, upper_bound, _ = self.watch.recent
+        margins = {"margin/optimism": self.watch.recent[monitor.OPTIMISM]}
+        if not self.is_tight:
+            margins["margin/upper_bound"] = self.watch.recent[monitor.UPPER_BOUND]
         self.watch.recent[:] = np.inf
-        return super().diagnostics() | {
-            "margin/optimism": optimism,
-            "margin/upper_bound": upper_bound,
-        }
+        return super().diagnostics() | margins
 
 
 def affordable_chains(agent: PaperOLQ, mdp: Any, steps: int) -> int:
-    """How many anchors the monitor can follow. The theorem uses two."""
+    """How many anchors the monitor can follow. The paper's theorem uses two, and ours one."""
     printed = agent.options.epochs == "printed"
     # Under the record rule each epoch raises a record by at least one visit.
-    epochs = steps if printed else min(steps, mdp.states + math.sqrt(2 * mdp.states * steps))
-    cost = agent.options.horizon * (epochs * (mdp.P.nnz + 4 * mdp.R.size) + 20 * min(steps, 10**6))
-    return min(int(WORK / cost), 2 if printed else MOST_CHAINS)
+    by_visits = mdp.states + math.sqrt(2 * mdp.states * steps)
+    epochs = min(steps, by_visits, record_limit(mdp.states, steps, agent.tables.C))
+    epoch_cost = (steps if printed else epochs) * (mdp.P.nnz + 4 * mdp.R.size)
+    affordable = int(WORK / agent.options.horizon / (epoch_cost + 20 * min(steps, 10**6)))
+    return min(affordable, 1 if agent.is_tight else 2 if printed else MOST_CHAINS)
+
+
+def record_limit(states: int, steps: int, C: float) -> float:
+    """The most epochs under the record rule: each raises a record by a factor of 1 + 1/C."""
+    return 1 + states * (1 + math.log(steps) / math.log1p(1 / C))
 
 
 class Trial(NamedTuple):
     agent: WatchedOLQ
     result: Result
+
+    @property
+    def optimism_margin(self) -> float:
+        return float(self.agent.watch.worst[monitor.OPTIMISM, 0])
 
 
 def run_trials(
@@ -73,7 +84,7 @@ def run_trials(
 
 
 def check_optimism(trials: list[Trial]) -> Finding:
-    what = "Least of V − L^{H−h+1}L̄^k V̄ over all steps, states and heads, and of V̄ − L̄^k V̄."
+    what = "Both inequalities were checked at every step, in every state and head."
     curves = np.array([trial.result.curves["margin/optimism"] for trial in trials])
     series = {
         "step": trials[0].result.curves["step"].tolist(),
@@ -91,36 +102,45 @@ def check_upper_bound(trials: list[Trial]) -> Finding:
         if every
         else f"admissible k < {chains * K} (the theorem uses k < {2 * K})"
     )
-    what = f"Least slack of both inequalities, with their terms g and G, at each step, for {ks}."
-    return _against_delta(trials, monitor.UPPER_BOUND, agent.options.delta / 2, what)
+    what = f"Both inequalities were checked at every step, for {ks}."
+    finding = _against_delta(trials, monitor.UPPER_BOUND, agent.options.delta / 2, what)
+    excess = _worst(trials, monitor.CEILING)[1]["margin"]
+    if finding.verdict != "holds" or excess < 0:
+        return finding
+    what += f" The bound lay at least {show_number(excess)} above what any policy could earn."
+    return replace(finding, verdict="vacuous", detail=what)
 
 
 def check_epoch_count(trials: list[Trial], states: int) -> Finding:
     agent, result = max(trials, key=lambda trial: trial.agent.epoch)
     C, T = agent.tables.C, result.steps
-    limit, epochs = C * states * math.log(T), agent.epoch - (agent.watch.visits[0, -1] == 0)
-    detail = (
-        f"{epochs:,} epochs under the {agent.options.epochs} rule, against CS ln T = {limit:,.0f}."
-    )
+    epochs = agent.epoch - (agent.watch.visits[0, -1] == 0)
+    if agent.options.epochs == "printed":
+        limit, whose = C * states * math.log(T), "the paper's"
+    else:
+        limit, whose = record_limit(states, T, C), "the record rule's own"
+    detail = f"There were up to {epochs:,} epochs, against {whose} limit of {limit:,.0f}."
     if limit >= T:
         return Finding(
-            "vacuous", f"{detail} That exceeds T.", float(limit - epochs), _method(trials)
+            "vacuous", f"{detail} That exceeds T.", float(limit - epochs), describe_seeds(trials)
         )
     witness = {**_replay(agent), "steps": T, "epochs": int(epochs), "bound": limit}
-    return judge(limit - epochs, _method(trials), detail, witness)
+    return judge(limit - epochs, describe_seeds(trials), detail, witness)
 
 
 def check_epoch_growth(trials: list[Trial]) -> Finding:
     agent, record = _worst(trials, monitor.GROWTH)
+    if agent.options.epochs != "printed":
+        return not_applicable(
+            "It is about the printed epoch rule, and the runs used the record rule."
+        )
     if record["margin"] == math.inf:
         return not_applicable("No two epochs were completed.")
     detail = "An epoch's length and visits, against 1 + 1/C times the last epoch's, rounded up."
-    if agent.options.epochs == "record":
-        detail += " The record rule does not promise this limit, which the regret proof uses."
     if record["state"] == agent.states:  # the monitor keeps the length after the last state
         record["state"] = None
     witness = {key: x for key, x in record.items() if key not in ("head", "k")}
-    return judge(record["margin"], _method(trials), detail, witness | _replay(agent))
+    return judge(record["margin"], describe_seeds(trials), detail, witness | _replay(agent))
 
 
 def theorem_bound(premise: Premise, steps: float, delta: float) -> float:
@@ -161,7 +181,7 @@ def _against_delta(
 ) -> Finding:
     agent, record = _worst(trials, claim)
     failed = sum(trial.agent.watch.worst[claim, 0] < -TOLERANCE for trial in trials)
-    method = f"{_method(trials)}, δ = {delta:g}"
+    method = f"{describe_seeds(trials)}, δ = {delta:g}"
     if failed:
         chance = bdtrc(failed - 1, len(trials), delta)
         what += (
@@ -185,5 +205,5 @@ def _replay(agent: WatchedOLQ) -> dict[str, Any]:
     return {"seed": agent.seed, "options": options}
 
 
-def _method(trials: list[Trial]) -> str:
+def describe_seeds(trials: list[Trial]) -> str:
     return f"{OBSERVED} on {len(trials)} seed{'s' * (len(trials) > 1)}"

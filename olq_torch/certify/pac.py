@@ -17,9 +17,7 @@ from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.chains import policy_gain
-from olq_torch.runner.options import RunOptions
-from olq_torch.runner.player import Player
-from olq_torch.runner.session import Session
+from olq_torch.runner.api import run
 
 
 class PacOptions(Options):
@@ -82,19 +80,24 @@ def pac_policy(
     steps, seed = PacOptions.parse({"steps": steps, "delta": delta}, "PAC").steps, check_seed(seed)
     if agent not in ("olq", "olq-paper"):
         raise InputError("The PAC procedure takes the agent olq-paper, or olq with no guarantee.")
-    task, settings = describe_task(env, "per-step"), RunOptions(steps=steps)
+    task = describe_task(env, "per-step")
     spaces, rng = (env.observation_space, env.action_space), np.random.default_rng(seed)
     candidates = []
     for repeat in range(math.ceil(3 * math.log(1 / delta))):
-        learner = make_agent(agent, *spaces, derive_seed(seed, repeat, 0), **options)
-        session = Session(Player(learner), [env], task, settings, learner.seed)
-        session.driver.advance(int(rng.integers(steps)))
+        learner: Any = make_agent(agent, *spaces, derive_seed(seed, repeat, 0), **options)
+        learner.prepare(task, steps)  # its constants are for all the steps, however soon it stops
+        if drawn := int(rng.integers(steps)):
+            _play(env, learner, drawn)
         policy = StationaryPolicy(*spaces, derive_seed(seed, repeat, 1), learner.mixed_policy())
-        session = Session(Player(policy), [env], task, settings, policy.seed)
-        session.driver.advance(steps)
-        policy.estimated_gain = session.driver.measure()["total_reward"] / steps
+        policy.estimated_gain = _play(env, policy, steps) / steps
         candidates.append(policy)
     return max(candidates, key=lambda policy: policy.estimated_gain)
+
+
+def _play(env: Any, agent: CompiledAgent, steps: int) -> float:
+    """The total reward. Curves and evaluation are of no use here, so they are kept short."""
+    brief: dict[str, Any] = {"log_every": steps, "eval_episodes": 1, "eval_steps": 1}
+    return run(env, agent, steps, objective="per-step", **brief).total_reward
 
 
 def check_pac(
@@ -113,7 +116,7 @@ def check_pac(
         "unstated constant."
     )
     method = f"{OBSERVED} once, δ = {delta:g}"
-    if epsilon >= gain - mdp.R.min():
+    if epsilon >= gain - mdp.R[mdp.available].min():
         return Finding("vacuous", f"{detail} Every policy is that close.", epsilon - gap, method)
     witness = {"policy": policy.probabilities.tolist(), "gap": gap, "epsilon": epsilon}
     return judge(epsilon - gap, method, detail, witness)

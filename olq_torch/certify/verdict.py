@@ -1,8 +1,11 @@
 """What a check returns, and the facts that every check starts from."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from olq_torch.core.errors import InputError
 from olq_torch.mdp.model import FiniteMDP
 
 EXACT = "computed exactly"
@@ -26,6 +29,8 @@ class Finding:
 def judge(
     margin: float, method: str, detail: str, witness: dict[str, Any], /, **series: Any
 ) -> Finding:
+    if math.isnan(margin):
+        return not_applicable("The numbers of this check are beyond float64.")
     if margin < -TOLERANCE:
         return Finding("violated", detail, float(margin), method, witness, series)
     method += " without finding a counterexample" * (method == SEARCHED)
@@ -43,3 +48,11 @@ class Premise(NamedTuple):
     state: int
     horizon: int
     p: float
+
+
+def attempt(check: Callable[..., Finding], *arguments: Any) -> Finding:
+    """A check whose numbers cannot be had gives the reason, and no verdict on the claim."""
+    try:
+        return check(*arguments)
+    except InputError as reason:
+        return not_applicable(str(reason))

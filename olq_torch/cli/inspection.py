@@ -1,6 +1,6 @@
 """`olq inspect`: what can be computed exactly about an environment's per-step form."""
 
-import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,14 @@ from olq_torch.cli import display
 from olq_torch.core.errors import InputError
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.task import describe_task
-from olq_torch.mdp import hitting, policy_gain, solve
-from olq_torch.mdp.episodic import episode_length
-from olq_torch.mdp.linear import DIRECT_STATES
-from olq_torch.mdp.table import write_policy
+from olq_torch.mdp import policy_gain, solve, worst_hitting_time
+from olq_torch.mdp.chains import uniform_policy
+from olq_torch.mdp.episodic import episode_length, episode_values, timed_values
+from olq_torch.mdp.frequent import Search, search_where_it_matters
+from olq_torch.mdp.linear import DIRECT_STATES, least_size
+from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.policy_file import write_policy
+from olq_torch.mdp.solver import Solution
 
 SHOWN_STATES = 20
 
@@ -26,17 +30,36 @@ def inspect_mdp(
         raise InputError(f"There is nothing to inspect. {task.why_no_model}")
     if policy_file and policy_file.exists():
         raise InputError(f"{policy_file} exists. Choose another name for the policy.")
-    frequent, solution = hitting.find_frequent_state(mdp, horizon), solve(mdp)
-    small = mdp.states <= 5 * DIRECT_STATES
-    time = hitting.worst_hitting_time(mdp, frequent.state) if frequent and small else math.inf
-    best = (
-        solution.policy
-        if mdp.stand_in is None
-        else mdp.stand_in[np.arange(mdp.states), solution.policy]
-    )
+    solution, notes = solve(mdp), list(mdp.notes)
     if policy_file:
-        write_policy(policy_file, mdp, np.eye(mdp.actions)[best])
-    gaps = solution.gaps[solution.gaps > 1e-9 * np.abs(mdp.R).max()]
+        write_policy(policy_file, mdp, np.eye(mdp.actions)[solution.policy])
+    searched, search = search_where_it_matters(mdp, horizon)
+    frequent = search.best if search.best and (horizon or search.best.is_useful) else None
+    numbers = np.arange(mdp.states) if searched is mdp else np.flatnonzero(mdp.reachable)
+
+    def checked(what: str, compute: Callable[..., float], *arguments: Any) -> float | None:
+        try:
+            return compute(*arguments)
+        except InputError as reason:
+            notes.append(f"The {what} is not shown. {reason}")
+            return None
+
+    uniform = time = best_return = None
+    if mdp.states <= 5 * DIRECT_STATES:
+        uniform = checked("gain of uniform play", policy_gain, mdp, uniform_policy(mdp))
+        if frequent:
+            time = checked("time to s₀", worst_hitting_time, searched, frequent.state)
+    if mdp.has_episodes:
+        best_return = checked("best return", _best_return, mdp, task.time_limit)
+        notes.append("The gain and the policy are per step: after an episode, the next one starts.")
+    if solution.reachable_only or (frequent and searched is not mdp):
+        notes.append("States that the start cannot reach were left out.")
+    if not frequent:
+        notes.append(_why_no_frequent_state(searched, search, horizon))
+    has_policy = _states_with_a_policy(mdp, solution)
+    gaps = solution.gaps[np.isfinite(solution.gaps) & has_policy[:, None]]
+    # Smaller gaps are ties, blurred by rounding.
+    gaps = gaps[gaps > max(1e-9 * max(abs(solution.gain), least_size(mdp.R)), 1e3 * solution.error)]
     return {
         "states": mdp.states,
         "actions": mdp.actions,
@@ -44,17 +67,53 @@ def inspect_mdp(
         "gain_error": solution.error,
         "span": solution.span,
         "smallest_gap": float(gaps.min()) if len(gaps) else None,
-        "uniform_gain": policy_gain(mdp, np.full(mdp.R.shape, 1 / mdp.actions)) if small else None,
+        "uniform_gain": uniform,
         "episode_length": episode_length(mdp),
-        "frequent_state": frequent and frequent.state,
+        "best_return": best_return,
+        "time_limit": task.time_limit,
+        "frequent_state": int(numbers[frequent.state]) if frequent else None,
         "horizon": frequent.horizon if frequent else horizon,
         "p": frequent and frequent.p,
-        "hitting_time": time if time < math.inf else None,
+        "hitting_time": time,
         "state_names": [mdp.state_name(s) for s in range(mdp.states)],
         "action_names": [mdp.action_name(a) for a in range(mdp.actions)],
-        "policy": best.tolist(),
+        "policy": solution.policy.tolist(),
         "bias": solution.bias.tolist(),
+        "states_left_out": np.flatnonzero(~has_policy).tolist(),
+        "notes": notes,
     }
+
+
+def _best_return(mdp: FiniteMDP, time_limit: int | None) -> float:
+    q = timed_values(mdp, time_limit)[-1] if time_limit else episode_values(mdp)
+    starts = mdp.start > 0
+    return float(mdp.start[starts] @ q[starts].max(axis=1))
+
+
+def _states_with_a_policy(mdp: FiniteMDP, solution: Solution) -> np.ndarray:
+    if solution.reachable_only:
+        return mdp.reachable
+    return np.ones(mdp.states, dtype=bool) if mdp.goals is None else ~mdp.goals
+
+
+def _why_no_frequent_state(mdp: FiniteMDP, search: Search, horizon: int | None) -> str:
+    if search.best:
+        state, H, p = search.best
+        why = (
+            f"The paper's assumption holds, but gives nothing useful: the best found was state "
+            f"{mdp.state_name(state)}, with H = {H:,} and p = {p:.2g}."
+        )
+    elif search.unavoidable is not None:
+        why = (
+            f"The paper's assumption holds for state {mdp.state_name(search.unavoidable)}, but the "
+            f"search found no p for it up to H = {search.longest:,}."
+        )
+    elif search.complete:
+        how_long = f"for {horizon:,} steps" if horizon else "for ever"
+        why = f"The paper's assumption fails: each state can be avoided {how_long} by some policy."
+    else:
+        why = "The search for a frequent state gave up, so the paper's assumption may still hold."
+    return f"{why} The agent olq does not need it."
 
 
 def show(facts: dict[str, Any]) -> None:
@@ -66,7 +125,9 @@ def show(facts: dict[str, Any]) -> None:
         "Span of V*": facts["span"],
         "Smallest gap": facts["smallest_gap"],
         "Episode length": facts["episode_length"],
-        "Frequent state s₀": "none" if frequent is None else states[frequent],
+        "Best return of an episode": facts["best_return"],
+        "Time limit": facts["time_limit"],
+        "Frequent state s₀": "none of use" if frequent is None else states[frequent],
         "H": facts["horizon"],
         "p": facts["p"],
         "Longest expected time to s₀": facts["hitting_time"],
@@ -75,17 +136,12 @@ def show(facts: dict[str, Any]) -> None:
     display.show_table(
         f"{len(states):,} states, {len(actions):,} actions", ["", ""], rows, numbers=False
     )
-    shown = zip(states[:SHOWN_STATES], facts["policy"], facts["bias"], strict=False)
-    title = "Optimal policy" + f", first {SHOWN_STATES} states" * (len(states) > SHOWN_STATES)
-    display.show_table(
-        title, ["State", "Action", "V*"], ([s, actions[a], f"{v:.6g}"] for s, a, v in shown)
-    )
-    if frequent is None:
-        within = f"{facts['horizon'] or hitting.LONGEST_HORIZON} steps"
-        chance = "any chance" if facts["horizon"] else f"a chance of {hitting.USEFUL_P:g}"
-        display.show_notes(
-            [
-                f"Found no state that every policy visits within {within} with {chance}, so the "
-                "paper's assumption gives nothing useful here. The agent olq does not need it."
-            ]
-        )
+    left_out = set(facts["states_left_out"])
+    kept = [s for s in range(len(states)) if s not in left_out]
+    title = "Optimal policy" + f", first {SHOWN_STATES} states" * (len(kept) > SHOWN_STATES)
+    policy = [
+        [states[s], actions[facts["policy"][s]], f"{facts['bias'][s]:.6g}"]
+        for s in kept[:SHOWN_STATES]
+    ]
+    display.show_table(title, ["State", "Action", "V*"], policy)
+    display.show_notes(facts["notes"])

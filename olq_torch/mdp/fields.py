@@ -46,7 +46,9 @@ def _details(fields: dict[str, Any]) -> dict[str, Any]:
             details[key] = [clean_name(str(name)) for name in details[key]]
     details["reward_noise"] = str(details.get("reward_noise", "none")).strip().lower()
     start, names = details.get("start"), details.get("state_names", [])
-    if isinstance(start, str) and clean_name(start) in names:
+    if isinstance(start, str):
+        if clean_name(start) not in names:
+            raise InputError(f"start is {brief(start)}, which is not among state_names.")
         details["start"] = names.index(clean_name(start))
     return details
 

@@ -30,8 +30,8 @@ def verdicts(found):
 def test_the_papers_constants_on_a_dense_mdp():
     found = claims(DENSE, horizon=2, steps=50_000)
     assert verdicts(found) == dict.fromkeys(found, "holds") | {
-        **dict.fromkeys(["regret-bound", "epoch-count", "pac"], "vacuous"),
-        **{"epoch-growth": "violated", "episodic-reduction": "not-applicable"},
+        **dict.fromkeys(["upper-bound", "regret-bound", "epoch-count", "pac"], "vacuous"),
+        **{"epoch-growth": "not-applicable", "episodic-reduction": "not-applicable"},
     }
     assert len(found) == 14
     assert "exceeds T until T = " in found["regret-bound"]["detail"]

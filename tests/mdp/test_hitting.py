@@ -6,8 +6,17 @@ import pytest
 from helpers import SUITE, dense, deterministic_mdp, random_mdp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import binom
 
-from olq_torch.mdp import find_frequent_state, hitting_probability, load_mdp, worst_hitting_time
+from olq_torch import InputError
+from olq_torch.mdp import (
+    FiniteMDP,
+    find_frequent_state,
+    hitting_probability,
+    load_mdp,
+    worst_hitting_time,
+)
+from olq_torch.mdp.frequent import search
 
 
 @pytest.mark.parametrize(
@@ -51,3 +60,31 @@ def test_a_state_that_can_be_avoided():
     mdp = deterministic_mdp([[0, 1], [0, 1]], np.zeros((2, 2)))
     assert find_frequent_state(mdp) is None
     assert worst_hitting_time(mdp, 0) == math.inf
+
+
+@given(st.integers(0, 10**6))
+def test_the_search_says_there_is_none_only_if_every_state_can_be_avoided(seed):
+    rng = np.random.default_rng(seed)
+    successors = rng.integers(6, size=(6, 2))
+    successors[rng.random(6) < 0.6] = rng.integers(6)
+    mdp = deterministic_mdp(successors, np.zeros((6, 2)))
+    found = search(mdp)
+    assert found.complete
+    assert bool(found.best) == any(worst_hitting_time(mdp, s) < math.inf for s in range(6))
+
+
+def test_a_long_horizon_is_found():
+    ring = deterministic_mdp(np.roll(np.arange(300), -1)[:, None], np.zeros((300, 1)))
+    lingering = FiniteMDP.from_arrays(0.99 * dense(ring) + 0.01 * np.eye(300)[:, None], ring.R)
+    _, H, p = find_frequent_state(lingering)
+    assert 300 < H < 320
+    # The worst start is s₀ itself: either it lingers, or 299 more moves are needed.
+    assert p == pytest.approx(0.01 + 0.99 * binom.sf(298, H - 1, 0.99))
+
+
+def test_a_chance_too_small_for_float64_is_not_called_zero():
+    s = np.arange(40)[:, None]
+    ladder = FiniteMDP.from_outcomes(40, 1, s, 0, np.minimum((s + 1) * [0, 1], 39), [1, 1e-10], 0)
+    with pytest.raises(InputError, match="above 0"):
+        hitting_probability(ladder, 39, 39)
+    assert hitting_probability(ladder, 39, 38) == 0
