@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olq_torch.core.jit import Table, hot, jit
+from olq_torch.core.jit import Table, hot, jit, larger
 from olq_torch.core.random import bits, uniform
 from olq_torch.mdp.model import FiniteMDP
 
@@ -33,14 +33,14 @@ def simulator_for(mdp: FiniteMDP) -> Simulator:
     offsets = np.append(mdp.offsets, mdp.offsets[-1] + len(starts))
     threshold, alias = _alias_tables(offsets, np.append(mdp.probability, mdp.start[starts]))
     return Simulator(
-        mdp.actions,
-        mdp.reward_noise == "bernoulli",
-        offsets.astype(np.uint32),
-        threshold,
-        alias,
-        np.append(mdp.next_state, starts).astype(np.uint32),
-        mdp.reward,
-        mdp.terminal,
+        actions=mdp.actions,
+        bernoulli=mdp.reward_noise == "bernoulli",
+        offsets=offsets.astype(np.uint32),
+        threshold=threshold,
+        alias=alias,
+        next_state=np.append(mdp.next_state, starts).astype(np.uint32),
+        reward=mdp.reward,
+        terminal=mdp.terminal,
     )
 
 
@@ -68,22 +68,32 @@ def _sample_outcome(sim: Simulator, row: int, rng: Table) -> np.uint32:
     return slot if np.uint32(draw) < sim.threshold[slot] else alias
 
 
-@jit
 def _alias_tables(offsets: np.ndarray, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Vose's method, row by row. Probabilities are resolved to 2⁻³²."""
-    threshold = np.zeros(len(probability), np.uint32)
-    alias = np.arange(len(probability)).astype(np.uint32)
-    mass = probability.copy()
+    """Vose's method. Probabilities are resolved to 2⁻³²."""
+    lengths = np.diff(offsets)
+    mass = probability * np.repeat(lengths, lengths)
+    threshold, alias = np.zeros(len(mass), np.uint32), np.arange(len(mass), dtype=np.uint32)
+    stacks = np.zeros((2, lengths.max()), np.int64)  # made here, as Numba is slow to compile that
+    _share_mass(offsets, mass, threshold, alias, stacks[0], stacks[1])
+    return threshold, alias
+
+
+@jit
+def _share_mass(
+    offsets: Table, mass: Table, threshold: Table, alias: Table, short: Table, tall: Table
+) -> None:
+    """In each row, fill every slot of mass below 1 from one of mass above."""
     for row in range(len(offsets) - 1):
-        slots = range(offsets[row], offsets[row + 1])
-        for i in slots:
-            mass[i] *= len(slots)
-        short = [i for i in slots if mass[i] < 1]
-        tall = [i for i in slots if mass[i] >= 1]
-        while short and tall:
-            taker, giver = short.pop(), tall[-1]
-            threshold[taker], alias[taker] = max(mass[taker], 0.0) * 2.0**32, giver
+        shorts = talls = 0
+        for i in range(offsets[row], offsets[row + 1]):
+            if mass[i] < 1:
+                short[shorts], shorts = i, shorts + 1
+            else:
+                tall[talls], talls = i, talls + 1
+        while shorts and talls:
+            shorts -= 1
+            taker, giver = short[shorts], tall[talls - 1]
+            threshold[taker], alias[taker] = larger(mass[taker], 0.0) * 2.0**32, giver
             mass[giver] -= 1 - mass[taker]
             if mass[giver] < 1:
-                short.append(tall.pop())
-    return threshold, alias
+                short[shorts], shorts, talls = giver, shorts + 1, talls - 1
