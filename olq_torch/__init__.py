@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from olq_torch.core.errors import DivergenceError, InputError
     from olq_torch.envs.factory import make_env
     from olq_torch.experiments import load_agent, run_experiment
+    from olq_torch.reports.report import report_figures
     from olq_torch.runner.api import run
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ _HOMES = {
     "make_agent": "agents.registry",
     "make_env": "envs.factory",
     "pac_policy": "certify.pac",
+    "report_figures": "reports.report",
     "run": "runner.api",
     "run_experiment": "experiments",
     "save_agent": "agents.saving",
@@ -49,6 +51,7 @@ __all__ = [
     "make_env",
     "mdp",
     "pac_policy",
+    "report_figures",
     "run",
     "run_experiment",
     "save_agent",

@@ -88,10 +88,43 @@ def report(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Default: the folder, or a new one.")
     ] = None,
+    learner: Annotated[
+        list[str] | None, Option(metavar="L", help="Show only this one. Repeat it for more.")
+    ] = None,
+    measure: Annotated[
+        str | None, Option(metavar="M", help="Such as gap_regret, regret or eval_return.")
+    ] = None,
+    baseline: Annotated[
+        str | None, Option(metavar="L", help="Over several environments, give ratios to this one.")
+    ] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="Of each figure, in inches.")] = None,
+    titles: Annotated[bool, Option(help="Titles on the figures.")] = True,
+    slopes: Annotated[bool, Option(help="Fitted slopes in the legends.")] = True,
 ) -> None:
     """Write the report of one experiment, or of several together."""
+    from olq_torch.reports.options import ReportOptions
+
+    given = {"learners": learner, "measure": measure, "baseline": baseline, "size": size}
+    options = ReportOptions.parse(given | {"titles": titles, "slopes": slopes}, "report")
     folders = list(dict.fromkeys(folders))
-    _conclude(folders, out or (folders[0] if len(folders) == 1 else _new_folder("comparison")))
+    out = out or (folders[0] if len(folders) == 1 else _new_folder("comparison"))
+    _conclude(folders, out, options)
+
+
+@app.command()
+def board(
+    folder: Annotated[Path, Argument(metavar="DIR")],
+    only: Annotated[
+        str | None, Option(metavar="TEXT", help="Learners or environments with this in their name.")
+    ] = None,
+    port: Annotated[
+        int | None, Option(metavar="P", min=0, max=65535, help="Default: 6006.")
+    ] = None,
+) -> None:
+    """Watch an experiment in TensorBoard, starting with each learner's mean."""
+    from olq_torch.cli import watching
+
+    watching.serve(folder, only, port)
 
 
 @app.command()
@@ -176,12 +209,12 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError | PermissionError | NotADirectoryError) else 1)
 
 
-def _conclude(folders: list[Path], out: Path) -> None:
+def _conclude(folders: list[Path], out: Path, options: Any = None) -> None:
     from olq_torch.certify.page import certificate_sections
     from olq_torch.cli import display
     from olq_torch.reports.report import write_report
 
-    digest = write_report(folders, out, certificate_sections(folders, out))
+    digest = write_report(folders, out, certificate_sections(folders, out), options)
     display.show_digest(digest)
     display.show_whereabouts(out, "Results", folders[0] / "summary.json")
     if digest.failures:

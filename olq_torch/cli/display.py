@@ -3,8 +3,9 @@
 import json
 import math
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ _VERDICT_STYLES = {
 }
 _BARS = "▁▂▃▄▅▆▇█"
 MOST_FAILURES = 10
+BRIEF_SECONDS = 0.3  # compiling that is over sooner is not worth a line
 
 
 def console() -> Console:
@@ -39,16 +41,39 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
     errors = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     try:
-        with Progress(
-            *columns, console=errors, transient=True, disable=not errors.is_terminal
-        ) as bar:
-            task = bar.add_task("Setting up (a first run compiles)", total=None)
+        with (
+            Progress(
+                *columns, console=errors, transient=True, disable=not errors.is_terminal
+            ) as bar,
+            _saying_when_compiling(),
+        ):
+            task = bar.add_task("Setting up", total=None)
             yield lambda done, total: bar.update(
                 task, description="Learning", completed=done, total=total
             )
     except Interrupted as stop:
         print(stop, file=sys.stderr)
         raise typer.Exit(128 + stop.signal_number) from None
+
+
+def _saying_when_compiling() -> AbstractContextManager[Any]:
+    from numba.core import event
+
+    class Listener(event.Listener):
+        began: float | None = None
+
+        def on_start(self, _: Any) -> None:
+            now = time.monotonic()
+            if self.began is None:
+                self.began = now
+            elif now - self.began > BRIEF_SECONDS:
+                print("Compiling. This is done once for each learner, and then cached.", flush=True)
+                self.began = math.inf
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Listener())
 
 
 def show_json(content: Any) -> None:
@@ -99,7 +124,7 @@ def show_whereabouts(folder: Path, label: str, data: Path) -> None:
     if data.exists():
         print(f"{label + ':':13}{data}")
     if (folder / "runs").exists():
-        print(f"{'TensorBoard:':13}tensorboard --logdir {folder / 'runs'}")
+        print(f"{'TensorBoard:':13}olq board {folder}")
 
 
 def _show_curves(groups: list[Any]) -> None:

@@ -12,7 +12,7 @@ _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; }
-img { max-width: 100%; max-height: 28rem; }
+img { max-width: 100%; }
 table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
 caption { text-align: left; font-weight: 600; }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: left;
@@ -23,8 +23,13 @@ td:first-child { white-space: nowrap; }
 .failure { border-color: #D55E00; background: #fdf3ec; }
 .holds { color: #0060a0; } .violated { color: #b84a00; font-weight: 700; } .vacuous { color: #666; }
 pre { background: #f6f6f6; padding: 1rem; overflow-x: auto; font-size: 13px; }
-summary { cursor: pointer; }
+.wide { overflow-x: auto; } .marked { color: #b84a00; } .aside { color: #555; font-size: 14px; }
+summary { cursor: pointer; } details { margin: .5rem 0; }
 """
+
+
+class Marked(str):
+    """The text of a cell that needs attention."""
 
 
 def element(tag: str, text: str, css_class: str = "") -> str:
@@ -33,21 +38,27 @@ def element(tag: str, text: str, css_class: str = "") -> str:
 
 def image(png: bytes, description: str) -> str:
     data = base64.b64encode(png).decode()
-    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
+    width = int.from_bytes(png[16:20]) * 3 // 4  # so that all figures' text has one size
+    source = f"data:image/png;base64,{data}"
+    return f'<p><img width="{width}" alt="{escape(description)}" src="{source}"></p>'
 
 
 def table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True
 ) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
-        return (
-            f"<tr>{''.join(element(tag, cell, cell * (cell in _VERDICTS)) for cell in cells)}</tr>"
-        )
+        return f"<tr>{''.join(element(tag, cell, _class_of(cell)) for cell in cells)}</tr>"
 
     body = "\n".join(
         [element("caption", title), line("th", header), *(line("td", r) for r in rows)]
     )
-    return f'<table class="{"numbers" if numbers else "words"}">{body}</table>'
+    return (
+        f'<div class="wide"><table class="{"numbers" if numbers else "words"}">{body}</table></div>'
+    )
+
+
+def _class_of(cell: str) -> str:
+    return "marked" if isinstance(cell, Marked) else cell * (cell in _VERDICTS)
 
 
 def folded(title: str, content: str) -> str:

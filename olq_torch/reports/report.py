@@ -1,23 +1,39 @@
 """The HTML report, with its figures and tables, from one or more run folders."""
 
 import json
-from collections import Counter, defaultdict
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from olq_torch.reports import figures, page
-from olq_torch.reports.statistics import comparison
-from olq_torch.reports.tables import TextTable, text_tables, write_tables
+from matplotlib.figure import Figure
+
+from olq_torch.core.errors import InputError
+from olq_torch.reports import diagnosis, figures, layout, page
+from olq_torch.reports.curves import curves_figure
+from olq_torch.reports.grids import grid_figures
+from olq_torch.reports.options import ReportOptions
+from olq_torch.reports.selection import select
+from olq_torch.reports.statistics import comparison, main_measure, ratios
+from olq_torch.reports.tables import TextTable, ratio_tables, text_tables, write_tables
 from olq_torch.sweeps.plan import folder_names
-from olq_torch.sweeps.summary import Group, read_results
+from olq_torch.sweeps.summary import Group
 
 METHOD = (
-    "Lines are means over seeds; bands and intervals are 95% bootstrap intervals of the mean. "
-    "Gap regret is the sum of V*(s) − Q*(s,a) over the steps: the paper's regret in expectation, "
-    "up to the span of V*, with far less noise. Growth is the slope of mean regret on log-log "
-    "axes over the last factor of ten in T."
+    "Lines are means over seeds. Bands, bars and intervals are Student's 95% intervals of the "
+    "mean. They cover less often than that when a few seeds are far from the rest, so read the "
+    "median and the worst seed too.",
+    "Gap regret adds up, over the steps, how much worse the action played was than the best one: "
+    "V*(s) − Q*(s,a). On average it equals the paper's regret, up to the span of V*, and it is "
+    "far less noisy. Growth is the slope of mean regret on log-log axes, over the last factor of "
+    "ten in T.",
 )
+RATIO_METHOD = (
+    "Each ratio divides a learner's mean by the baseline's on one environment, and the table has "
+    "their geometric mean. Its interval is over seeds, for these environments only. An "
+    "environment is left out where either mean is not above 0."
+)
+PathLike = str | os.PathLike[str]
 
 
 class Digest(NamedTuple):
@@ -29,70 +45,107 @@ class Digest(NamedTuple):
     groups: list[Group]
 
 
-def write_report(folders: Sequence[Path], out: Path, appendix: Sequence[str] = ()) -> Digest:
+def report_figures(folders: PathLike | Sequence[PathLike], **options: Any) -> dict[str, Figure]:
+    """The report's figures of one or more run folders, as Matplotlib objects. Nothing is written.
+
+    Their names are those of the environments, and `by-KEY` for each option that a grid varied.
+    `options` are those of `olq report`: `learners`, `measure`, `size`, `titles` and `slopes`.
+    """
+    chosen = ReportOptions.parse(options, "report")
+    paths = [folders] if isinstance(folders, str | os.PathLike) else folders
+    with figures.styled():
+        return dict(_figures(select(list(map(Path, paths)), chosen).groups, chosen))
+
+
+def write_report(
+    folders: Sequence[Path],
+    out: Path,
+    appendix: Sequence[str] = (),
+    options: ReportOptions | None = None,
+) -> Digest:
     """`appendix` is HTML that follows the results, such as a certificate's."""
+    options = options or ReportOptions()
     certified = [folder for folder in folders if (folder / "certificate.json").exists()]
     experiments = [f for f in folders if f not in certified or (f / "summary.json").exists()]
-    groups, failures = _read_all(experiments)
-    rows, notes = comparison(groups), _notes(groups)
+    groups, notes, failures = select(experiments, options)
+    rows = comparison(groups, options.measure)
+    overall = (
+        ratios(groups, main_measure(groups, options.measure), options.baseline) if groups else []
+    )
+    if options.baseline and not overall:
+        raise InputError(
+            "A baseline needs another learner and two or more environments on which both have a "
+            "mean above 0."
+        )
     out.mkdir(parents=True, exist_ok=True)
     pieces = [page.element("p", failure, "failure") for failure in failures]
-    with figures.styled():
-        if groups:
-            write_tables(out / "tables", rows)
-            pieces += _results(groups, rows, out / "figures")
-            pieces += [page.element("p", note, "note") for note in notes]
-            pieces += [page.element("h2", "Method"), page.element("p", METHOD)]
+    if groups:
+        write_tables(out / "tables", rows, overall)
+        if overall:
+            pieces.append(page.element("h2", "Over all environments"))
+            pieces += [page.table(*table) for table in ratio_tables(overall)]
+            pieces.append(page.element("p", RATIO_METHOD, "aside"))
+        with figures.styled():
+            pieces += _results(groups, rows, out / "figures", options)
+        pieces += [page.element("h2", "Notes and method")]
+        pieces += [page.element("p", note, "note") for note in notes]
+        pieces += [page.element("p", text) for text in METHOD]
     pieces += appendix
-    for folder in experiments:
-        if (config := folder / "config.json").exists():
-            text = json.dumps(json.loads(config.read_bytes()), indent=2, ensure_ascii=False)
-            pieces.append(
-                page.folded(
-                    f"Config and versions of {folder.resolve().name}", page.element("pre", text)
-                )
-            )
+    pieces += _configs(experiments)
     page.write_page(out / "report.html", ", ".join(f.resolve().name for f in folders), pieces)
-    return Digest(text_tables(rows, brief=True), notes, failures, groups)
+    return Digest(
+        tables=[*text_tables(rows, brief=True), *ratio_tables(overall)],
+        notes=[*diagnosis.stuck_notes(groups), *notes],
+        failures=failures,
+        groups=groups,
+    )
 
 
-def _read_all(folders: Sequence[Path]) -> tuple[list[Group], list[str]]:
-    read = [(folder, *read_results(folder)) for folder in folders]
-    times = Counter((group.env, group.label) for _, groups, _ in read for group in groups)
-    groups = [
-        group._replace(label=f"{group.label} ({folder})") if times[group[:2]] > 1 else group
-        for folder, found, _ in read
-        for group in found
-    ]
-    line = "{label} failed on {env}, seed {seed}: {error}"
-    return groups, [line.format(**failure) for _, _, failures in read for failure in failures]
+def _figures(groups: list[Group], options: ReportOptions) -> Iterator[tuple[str, Figure]]:
+    """One at a time, since a large grid has many."""
+    for key, figure in grid_figures(groups, options):
+        yield f"by-{key}", figure
+    learners = {group.label: bool(layout.agent_grid(group)) for group in groups}
+    styles = layout.styles_for(list(learners), list(learners.values()))  # alike in every figure
+    for env, own in _by_env(groups).items():
+        yield env, curves_figure(own, styles, options)
 
 
-def _results(groups: list[Group], rows: list[dict[str, Any]], folder: Path) -> Iterator[str]:
-    for key, figure in figures.sweep_figures(groups):
-        png = figures.save(figure, folder / folder_names([f"by-{key}"])[f"by-{key}"])
-        yield page.element("h2", f"Regret against {key}")
-        yield page.image(png, f"Final regret against {key}")
-    for env, name in folder_names(list(dict.fromkeys(group.env for group in groups))).items():
-        png = figures.save(
-            figures.curves_figure([g for g in groups if g.env == env]), folder / name
-        )
-        own = [row for row in rows if row["env"] == env]
+def _results(
+    groups: list[Group], rows: list[dict[str, Any]], folder: Path, options: ReportOptions
+) -> Iterator[str]:
+    by_env = _by_env(groups)
+    keys = dict.fromkeys(f"by-{key}" for group in groups for key in group.runs[0]["swept"])
+    files = folder_names(list({**by_env, **keys}))
+    for name, figure in _figures(groups, options):
+        png = figures.save(figure, folder / files[name])
+        if name not in by_env:
+            yield page.element("h2", f"Against {name.removeprefix('by-')}")
+            yield page.image(png, f"Final results against {name.removeprefix('by-')}")
+            continue
+        yield page.element("h2", name)
+        if optimum := diagnosis.describe_optimum(by_env[name]):
+            yield page.element("p", optimum)
+        yield page.image(png, f"Learning curves on {name}")
+        own = [row for row in rows if row["env"] == name]
         main = text_tables(own, brief=True)
-        yield page.element("h2", env)
-        yield page.image(png, f"Learning curves on {env}")
         yield from (page.table(*table) for table in main)
+        yield from (page.element("p", x, "failure") for x in diagnosis.stuck_notes(by_env[name]))
+        yield from diagnosis.diagnosis(by_env[name])
         if rest := [page.table(*table) for table in text_tables(own) if table not in main]:
             yield page.folded("Other measures", "\n".join(rest))
 
 
-def _notes(groups: list[Group]) -> list[str]:
-    """Each distinct note once, with the learners that it is about unless it is about all."""
-    about = defaultdict(list)
+def _by_env(groups: list[Group]) -> dict[str, list[Group]]:
+    by_env: dict[str, list[Group]] = {}
     for group in groups:
-        for note in dict.fromkeys(note for run in group.runs for note in run["notes"]):
-            about[note].append(group.label)
-    return [
-        note if len(labels) == len(groups) > 1 else f"{', '.join(dict.fromkeys(labels))}: {note}"
-        for note, labels in about.items()
-    ]
+        by_env.setdefault(group.env, []).append(group)
+    return by_env
+
+
+def _configs(folders: Sequence[Path]) -> Iterator[str]:
+    for folder in folders:
+        if (config := folder / "config.json").exists():
+            text = json.dumps(json.loads(config.read_bytes()), indent=2, ensure_ascii=False)
+            title = f"Config and versions of {folder.resolve().name}"
+            yield page.folded(title, page.element("pre", text))

@@ -1,10 +1,15 @@
-"""What is said about a set of seeds: intervals, growth, and the table that compares learners."""
+"""What is said about a set of seeds: intervals, growth, and the tables that compare learners."""
+
+import math
+from collections import defaultdict
+from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
+from olq_torch.core.errors import unknown
 from olq_torch.sweeps.summary import Group
 
-RESAMPLES = 1000
 # Measures that a comparison can rest on, best first.
 MEASURES = {
     "gap_regret": "Gap regret",
@@ -13,14 +18,15 @@ MEASURES = {
     "eval_gain": "Greedy reward per step",
     "total_reward": "Total reward",
 }
-COLUMNS = ("env", "learner", "measure", "seeds", "mean", "low", "high", "median", "worst", "growth")
+# These are running means. They are plotted, and on request compared over a run's last tenth.
+NAMES = MEASURES | {"episode_return": "Episode return", "average_reward": "Reward per step"}
 
 
-def bootstrap_interval(values: np.ndarray) -> np.ndarray:
-    """The 95% percentile interval of the mean over the first axis, as [2, …]."""
-    n = len(values)
-    weights = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), RESAMPLES) / n
-    return np.quantile(weights @ values, [0.025, 0.975], axis=0)
+def mean_interval(values: np.ndarray) -> np.ndarray:
+    """Student's 95% interval of the mean over the first axis, as [2, …]. One seed gives none."""
+    n, mean = len(values), values.mean(axis=0)
+    margin = stdtrit(n - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(n) if n > 1 else np.nan
+    return np.array([mean - margin, mean + margin])
 
 
 def log_log_slope(x: np.ndarray, y: np.ndarray) -> float | None:
@@ -32,33 +38,105 @@ def log_log_slope(x: np.ndarray, y: np.ndarray) -> float | None:
 def growth_exponent(group: Group, measure: str) -> float | None:
     """The b of mean regret ≈ a·T^b, fitted over the last factor of ten in T."""
     steps, values = group.curve(measure)
-    if not measure.endswith("regret") or not len(steps):
+    if not measure.endswith("regret") or not len(steps) or steps[0] > steps[-1] / 2:
         return None
-    late = steps >= steps[-1] / 10
-    return log_log_slope(steps[late], values.mean(axis=0)[late])
+    # Read off at points even in log T, so that the fit does not depend on where runs were logged.
+    late = np.geomspace(max(steps[-1] / 10, steps[0]), steps[-1], 21)
+    mean = values.mean(axis=0)
+    if (mean[max(np.searchsorted(steps, late[0], "right") - 1, 0) :] <= 0).any():
+        return None
+    logs = np.interp(np.log(late), np.log(steps), np.log(np.maximum(mean, 1e-300)))
+    return log_log_slope(late, np.exp(logs))
 
 
-def comparison(groups: list[Group]) -> list[dict[str, object]]:
-    """A row of COLUMNS for each learner and each measure that it has."""
-    rows: list[dict[str, object]] = []
+def main_measure(groups: list[Group], chosen: str | None) -> str:
+    return chosen or next(m for m in MEASURES if any(len(group.finals(m)) for group in groups))
+
+
+def comparison(groups: list[Group], chosen: str | None = None) -> list[dict[str, Any]]:
+    """A row for each learner and each measure that it has, or the chosen one."""
+    rows = []
     for group in groups:
-        for measure in MEASURES:
+        for measure in [chosen] if chosen else MEASURES:
             if len(values := group.finals(measure)):
-                interval = bootstrap_interval(values).tolist() if len(values) > 1 else [None, None]
-                worst = values.max() if measure.endswith("regret") else values.min()
-                cells = (
-                    *(
-                        group.env,
-                        group.label,
-                        measure,
-                        len(values),
-                        float(values.mean()),
-                        *interval,
-                    ),
-                    *(float(np.median(values)), float(worst), growth_exponent(group, measure)),
+                low, high = mean_interval(values).tolist() if len(values) > 1 else (None, None)
+                if low and measure == "gap_regret" and values.min() >= 0:
+                    low = max(low, 0.0)  # as the true mean is
+                rows.append(
+                    {
+                        "env": group.env,
+                        "learner": group.label,
+                        "measure": measure,
+                        "seeds": len(values),
+                        "mean": float(values.mean()),
+                        "low": low,
+                        "high": high,
+                        "median": float(np.median(values)),
+                        "worst": float(
+                            values.max() if measure.endswith("regret") else values.min()
+                        ),
+                        "growth": growth_exponent(group, measure),
+                        "steps": group.steps,
+                    }
                 )
-                rows.append(dict(zip(COLUMNS, cells, strict=True)))
     return rows
+
+
+def ratios(groups: list[Group], measure: str, baseline: str | None) -> list[dict[str, Any]]:
+    """Each learner's mean over the baseline's, as a geometric mean over the environments.
+
+    An environment counts where both means are above 0. There are no rows unless two do.
+    """
+    labels = list(dict.fromkeys(group.label for group in groups))
+    if baseline is not None and baseline not in labels:
+        raise unknown("baseline", baseline, labels)
+    usable = [g for g in groups if len(g.finals(measure)) and g.finals(measure).mean() > 0]
+    baseline = baseline or ("psrl" if "psrl" in labels else next(iter(labels), None))
+    bases = {group.env: group for group in usable if group.label == baseline}
+    rows = []
+    for label in labels:
+        pairs = [
+            (g, bases[g.env]) for g in usable if g.label == label != baseline and g.env in bases
+        ]
+        if len(pairs) > 1:
+            each = {g.env: g.finals(measure).mean() / b.finals(measure).mean() for g, b in pairs}
+            ratio, factor = math.exp(np.log(list(each.values())).mean()), _spread(pairs, measure)
+            worst = (max if measure.endswith("regret") else min)(each, key=each.__getitem__)
+            rows.append(
+                {
+                    "learner": label,
+                    "baseline": baseline,
+                    "measure": measure,
+                    "environments": len(pairs),
+                    "ratio": ratio,
+                    "low": factor and ratio / factor,
+                    "high": factor and ratio * factor,
+                    "worst": float(each[worst]),
+                    "worst_env": worst,
+                    "least_steps": min(group.steps for group, _ in pairs),
+                    "most_steps": max(group.steps for group, _ in pairs),
+                }
+            )
+    return rows
+
+
+def _spread(pairs: list[tuple[Group, Group]], measure: str) -> float | None:
+    """The factor either way of a 95% interval over seeds, for these environments.
+
+    It is Student's interval on the logarithm, to first order. Runs that share a seed may be
+    correlated, so their effects are summed before they are squared.
+    """
+    effects: dict[int, float] = defaultdict(float)
+    fewest = min(len(group.finals(measure)) for pair in pairs for group in pair)
+    if fewest < 2:
+        return None
+    for pair in pairs:
+        for sign, group in zip((1, -1), pair, strict=True):
+            values = group.finals_by_seed(measure)
+            n, mean = len(values), sum(values.values()) / len(values)
+            for seed, value in values.items():
+                effects[seed] += sign * (value / mean - 1) / math.sqrt(n * (n - 1)) / len(pairs)
+    return math.exp(min(stdtrit(fewest - 1, 0.975) * math.hypot(*effects.values()), 100))
 
 
 def show_number(x: object) -> str:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from olq_torch.core.files import replacing, write_csv
-from olq_torch.reports.statistics import COLUMNS, MEASURES, show_number
+from olq_torch.reports.statistics import NAMES, show_number
 
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
@@ -24,27 +24,64 @@ def text_tables(comparison: list[dict[str, Any]], brief: bool = False) -> list[T
     tables = []
     for env in dict.fromkeys(row["env"] for row in comparison):
         rows = [row for row in comparison if row["env"] == env]
-        measures = [m for m in MEASURES if any(row["measure"] == m for row in rows)]
+        measures = [m for m in NAMES if any(row["measure"] == m for row in rows)]
         if brief:
             measures = [m for m in measures if m not in ("regret", "total_reward")] or measures
         for measure in measures:
             header = ["Learner", "Seeds", "Mean", "95% interval", "Median", "Worst", "Growth"]
             width = len(header) - (not measure.endswith("regret"))
             cells = [_cells(row)[:width] for row in rows if row["measure"] == measure]
-            tables.append(TextTable(f"{MEASURES[measure]} on {env}", header[:width], cells))
+            title = f"{NAMES[measure]} on {env}, at T = {rows[0]['steps']:,}"
+            tables.append(TextTable(title, header[:width], cells))
     return tables
 
 
-def write_tables(folder: Path, comparison: list[dict[str, Any]]) -> None:
+def ratio_tables(ratios: list[dict[str, Any]]) -> list[TextTable]:
+    """One table, or none if there are no ratios."""
+    if not ratios:
+        return []
+    least, most = min(r["least_steps"] for r in ratios), max(r["most_steps"] for r in ratios)
+    title = (
+        f"{NAMES[ratios[0]['measure']]} as a ratio to {ratios[0]['baseline']}, "
+        f"at T = {least:,}" + f" to {most:,}" * (most > least)
+    )
+    header = ["Learner", "Environments", "Geometric mean", "95% interval", "Worst", "Worst on"]
+    rows = [
+        [
+            row["learner"],
+            str(row["environments"]),
+            _three_digits(row["ratio"]),
+            f"{_three_digits(row['low'])} to {_three_digits(row['high'])}" if row["low"] else "–",
+            _three_digits(row["worst"]),
+            row["worst_env"],
+        ]
+        for row in ratios
+    ]
+    return [TextTable(title, header, rows)]
+
+
+def write_tables(
+    folder: Path, comparison: list[dict[str, Any]], ratios: list[dict[str, Any]]
+) -> None:
     folder.mkdir(exist_ok=True)
-    write_csv(folder / "comparison.csv", COLUMNS, (list(row.values()) for row in comparison))
+    for name, rows in (("comparison", comparison), ("ratios", ratios)):
+        if rows:
+            write_csv(folder / f"{name}.csv", list(rows[0]), (list(row.values()) for row in rows))
+        else:
+            (folder / f"{name}.csv").unlink(missing_ok=True)
     with replacing(folder / "comparison.tex") as stream:
         stream.write("% Needs \\usepackage{booktabs}.\n")
-        stream.writelines(map(_latex, text_tables(comparison, brief=True)))
+        stream.writelines(map(_latex, text_tables(comparison, brief=True) + ratio_tables(ratios)))
+
+
+def _three_digits(x: float) -> str:
+    return show_number(float(f"{x:.3g}"))
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    seeds, mean, low, high, median, worst = (show_number(row[name]) for name in COLUMNS[3:9])
+    seeds, mean, low, high, median, worst = (
+        show_number(row[name]) for name in ("seeds", "mean", "low", "high", "median", "worst")
+    )
     interval = "–" if row["low"] is None else f"{low} to {high}"
     growth = "–" if row["growth"] is None else f"T^{round(row['growth'], 2) + 0:.2f}"
     return [row["learner"], seeds, mean, interval, median, worst, growth]

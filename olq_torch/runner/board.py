@@ -34,6 +34,8 @@ _FILES = "events.out.tfevents.*.olq"
 
 
 def tag_of(name: str) -> str:
+    if name.startswith("q/"):
+        return f"value/q_{name[2:]}"
     return TAGS.get(name, name if "/" in name else f"signals/{name}")
 
 

@@ -106,7 +106,7 @@ class Logbook:
         if "optimal_gain" in row:
             charts["Reward per step, beside the optimal gain"] = "reward/.*"
         if "q/head_1" in row:
-            charts["Q of each head"] = "q/head_.*"
+            charts["Q of each head"] = "value/q_head_.*"
         if charts:
             self._board.add_charts(charts)
         self._has_charts = True

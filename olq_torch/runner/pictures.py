@@ -9,8 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from olq_torch.mdp.model import FiniteMDP
 
-MOST_STATES, MOST_ACTIONS = 48, 24
-WIDTH, LINE = 640, 18  # of a grid, and of a line of text, in pixels
+MOST_STATES, MOST_ACTIONS = 40, 24
+WIDTH, LINE = 280, 15  # of a grid and a line, in pixels; TensorBoard garbles what it must shrink
 WHITE, GREY, BLUE, ORANGE = (255, 255, 255), (200, 200, 200), (0, 114, 178), (213, 94, 0)
 
 
@@ -22,7 +22,7 @@ class Panel(NamedTuple):
 
 def visits_picture(model: FiniteMDP, visits: np.ndarray, is_wrong: np.ndarray) -> bytes:
     shades = np.log1p(visits) / np.log1p(max(visits.max(), 1))
-    title = f"Visits, on a log scale up to {visits.max():,}. Orange: not optimal."
+    title = f"Visits, on a log scale up to {visits.max():,}"
     return _draw(model, visits, [Panel(title, shades, is_wrong)])
 
 
@@ -30,7 +30,7 @@ def policy_picture(
     model: FiniteMDP, visits: np.ndarray, policy: np.ndarray, is_wrong: np.ndarray
 ) -> bytes:
     panels = [
-        Panel("Greedy policy. Orange: not optimal.", policy, is_wrong),
+        Panel("Greedy policy", policy, is_wrong),
         Panel("Optimal actions", 1.0 * ~is_wrong, is_wrong),
     ]
     return _draw(model, visits, panels)
@@ -40,13 +40,17 @@ def _draw(model: FiniteMDP, visits: np.ndarray, panels: Sequence[Panel]) -> byte
     """A column for each state and a row for each action, or for those that were played most."""
     states = _most_played(visits.sum(axis=1), MOST_STATES)
     actions = _most_played(visits.sum(axis=0), MOST_ACTIONS)
-    font = ImageFont.load_default(13)
-    action_names = [model.action_name(a)[:14] for a in actions]
-    state_names = [model.state_name(s)[:14] for s in states]
+    font = ImageFont.load_default(11)
+    action_names = [model.action_name(a)[:9] for a in actions]
+    state_names = [model.state_name(s)[:9] for s in states]
     left = int(max(map(font.getlength, [*action_names, "state"]))) + 14
     cell = min(WIDTH // len(states), 90)
     height = LINE * (len(actions) + 2) + 10
-    image = Image.new("RGB", (left + WIDTH + 30, height * len(panels) + LINE + 6), WHITE)
+    legend = ["Each row is an action. Orange: it is not optimal."]
+    legend += ["Grey: the state lacks that action."] * (model.stand_in is not None)
+    if len(states) < model.states or len(actions) < model.actions:
+        legend.append(f"The {len(states)} states and {len(actions)} actions that were played most.")
+    image = Image.new("RGB", (left + WIDTH + 20, height * len(panels) + LINE * len(legend)), WHITE)
     pen = ImageDraw.Draw(image)
 
     def write(x: float, y: float, text: str, anchor: str) -> None:
@@ -66,10 +70,8 @@ def _draw(model: FiniteMDP, visits: np.ndarray, panels: Sequence[Panel]) -> byte
         write(left - 6, bottom, "state", "rm")
         for column in range(0, len(states), label_every):
             write(left + (column + 0.5) * cell, bottom, state_names[column], "mm")
-    legend = "Each row is an action." + " Grey: the state lacks it." * (model.stand_in is not None)
-    if len(states) < model.states or len(actions) < model.actions:
-        legend += f" Shown: the {len(states)} states and {len(actions)} actions played most."
-    write(left, height * len(panels), legend, "lm")
+    for number, line in enumerate(legend):
+        write(left, height * len(panels) + LINE * number, line, "lm")
     buffer = io.BytesIO()
     image.quantize(64, Image.Quantize.FASTOCTREE).save(buffer, "png")
     return buffer.getvalue()

@@ -8,7 +8,7 @@ Row = dict[str, float]
 LEAST_POINTS = 200
 
 # Each is the rise of one running total since the last point, over the rise of another.
-_WINDOWS = {
+WINDOWS = {
     "average_reward": ("total_reward", "step"),
     "episode_return": ("total_return", "episodes"),
     "episode_length": ("total_length", "episodes"),
@@ -51,8 +51,8 @@ def even_stride(steps: int) -> int:
 
 def with_windows(row: Row, before: Row) -> Row:
     """`row` with its means over the time since `before`."""
-    row = {name: x for name, x in row.items() if name not in _WINDOWS}
-    for name, (total, count) in _WINDOWS.items():
+    row = {name: x for name, x in row.items() if name not in WINDOWS}
+    for name, (total, count) in WINDOWS.items():
         rise = row.get(count, 0) - before.get(count, 0)
         if rise and total in row and (total in before or count not in before):
             row[name] = (row[total] - before.get(total, 0)) / rise

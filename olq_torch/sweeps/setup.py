@@ -132,7 +132,7 @@ def env_spec(folder: Folder, cell: Cell) -> dict[str, Any]:
 
 def resolve(folder: Folder, cell: Cell) -> dict[str, dict[str, Any]]:
     """Every option of a cell. What a run fills in from the model is left to each run."""
-    agent, env = agent_spec(folder, cell), env_spec(folder, cell)
+    agent = agent_spec(folder, cell)
     given = folder.objects.attach(agent)
     name = given.pop("name")
     if declared := options_class(name):
@@ -141,10 +141,15 @@ def resolve(folder: Folder, cell: Cell) -> dict[str, dict[str, Any]]:
             tuned = getattr(agent_class(name), "tuned", {})
             options |= {key: x for key, x in tuned.items() if options.get(key, 0) is None}
         agent = plain_options(options) | {k: x for k, x in agent.items() if x is not None}
-    if recipe := _recipe(env["name"]):
-        given = {key: x for key, x in folder.objects.attach(env).items() if key != "name"}
-        env = plain_options(dict(recipe.parse(given, env["name"]))) | env
-    return {"agent": agent, "env": env}
+    return {"agent": agent, "env": resolved_env(folder, cell)}
+
+
+def resolved_env(folder: Folder, cell: Cell) -> dict[str, Any]:
+    env = env_spec(folder, cell)
+    if not (recipe := _recipe(env["name"])):
+        return dict(env)
+    defaults = {key: field.default for key, field in recipe.model_fields.items()}
+    return plain_options(defaults) | env
 
 
 def _recipe(name: str) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import inert, write_csv, write_json
 from olq_torch.runner.board import TAGS
+from olq_torch.runner.points import WINDOWS, Row
 from olq_torch.sweeps.folder import Folder, read_stored
 from olq_torch.sweeps.means import write_mean
 from olq_torch.sweeps.plan import Cell
@@ -26,8 +27,21 @@ class Group(NamedTuple):
     runs: list[dict[str, Any]]
     rows: list[list[dict[str, float]]]  # for each run
 
+    @property
+    def steps(self) -> int:
+        return self.runs[0]["steps"]
+
     def finals(self, measure: str) -> np.ndarray:
-        return np.array([run[measure] for run in self.runs if measure in run])
+        return np.array(list(self.finals_by_seed(measure).values()))
+
+    def finals_by_seed(self, measure: str) -> dict[int, float]:
+        """From each run's summary, or for a running mean, over the run's last tenth."""
+        finals = {}
+        for run, rows in zip(self.runs, self.rows, strict=True):
+            late = _late_mean(rows, *WINDOWS[measure]) if measure in WINDOWS else None
+            if (value := run.get(measure, late)) is not None:
+                finals[run["seed"]] = value
+        return finals
 
     def curve(self, measure: str) -> tuple[np.ndarray, np.ndarray]:
         """The steps at which every seed has `measure`, and its values [seeds, steps]."""
@@ -89,6 +103,12 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
             f"The results in {path} are damaged ({error!r}). `olq resume` rebuilds them."
         ) from None
     return list(groups.values()), summary.get("failures", [])
+
+
+def _late_mean(rows: list[Row], total: str, count: str) -> float | None:
+    before = next((row for row in reversed(rows) if row["step"] <= 0.9 * rows[-1]["step"]), {})
+    rise = rows[-1].get(count, 0) - before.get(count, 0)
+    return (rows[-1][total] - before.get(total, 0)) / rise if rise and total in rows[-1] else None
 
 
 def _read_breakdowns(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:

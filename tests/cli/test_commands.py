@@ -104,7 +104,7 @@ def test_awkward_labels_and_names_stay_text(olq_cli, tmp_path):
 
     assert "[/b]" in olq_cli("inspect", "m.csv", "--policy", "best.csv")[1]
     for path in (tmp_path / "best.csv", tmp_path / "a" / "runs" / "b" / "seed-0" / "policy.csv"):
-        assert list(csv.reader(path.read_text().splitlines()))[1:] == [
+        assert [row[:3] for row in csv.reader(path.read_text().splitlines())][1:] == [
             ["'=1+1", "[/b]", "1.0"],
             ["<b>", "$x", "1.0"],
         ]

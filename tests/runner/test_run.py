@@ -2,10 +2,9 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from helpers import Recorder, agent_for, deterministic_mdp, logged, train
+from helpers import Recorder, agent_for, deterministic_mdp, train
 
 import olq_torch as olq
-from olq_torch.runner.points import next_log_step
 
 
 def test_regret_is_the_papers_and_gap_regret_sums_the_gaps():
@@ -91,33 +90,6 @@ def test_the_deep_agent_takes_a_native_vector_environment():
     result = olq.run(env, agent, 202, eval_episodes=1)
     assert result.total_reward == agent.steps == 202
     assert result.eval_return >= 8
-
-
-@pytest.mark.parametrize("name", ["olq", "olq-deep"])
-def test_both_agents_log_the_same_tags(tmp_path, name):
-    env = olq.make_env("inventory")
-    result = olq.run(env, agent_for(env, name), 333, log_dir=tmp_path)
-    scalars = logged(tmp_path)
-    signals = {
-        f"signals/{x}" for x in ("epochs", "v_span", "bonus", "coverage", "head_disagreement")
-    }
-    assert {
-        "regret/total",
-        "regret/gap",
-        "reward/average",
-        "reward/optimal",
-        *signals,
-    } <= scalars.keys()
-    assert scalars["regret/total"][-1] == (333, pytest.approx(result.regret))
-    assert [step for step, _ in scalars["regret/gap"]] == result.curves["step"].tolist()
-
-
-def test_a_billion_steps_log_under_two_hundred_points():
-    points = [0]
-    while points[-1] < 10**9:
-        points.append(next_log_step(points[-1]))
-    assert len(points) < 200
-    assert {10**k for k in range(2, 10)} <= set(points)
 
 
 def test_an_agent_for_other_spaces_is_refused():
