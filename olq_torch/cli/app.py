@@ -159,10 +159,7 @@ def certify(
     out: Out = None,
 ) -> None:
     """Check the paper's claims on an MDP, while olq-paper runs on it."""
-    from olq_torch.certify.certificate import certify_claims
-    from olq_torch.certify.page import certificate_table
-    from olq_torch.cli import display
-    from olq_torch.envs.factory import make_env
+    from olq_torch.cli import certification
     from olq_torch.tabular.options import PaperOptions
 
     given = _overrides(settings, steps, seeds) | (
@@ -172,16 +169,10 @@ def certify(
     env_options, options = _by_scope(given, "env", "agent")
     PaperOptions.parse(options, "agent")
     out = out or _new_folder(f"certify-{Path(env).stem}")
-    certificate = certify_claims(
-        make_env(env, **env_options), deep_steps=deep_steps, out=out, **lengths, **options
+    violated = certification.certify(
+        env, env_options, out, as_json, deep_steps=deep_steps, **lengths, **options
     )
-    if as_json:
-        display.show_json(certificate)
-    else:
-        display.show_certificate(certificate_table(certificate))
-        display.show_notes(certificate["notes"])
-        display.show_whereabouts(out, "Witnesses", out / "certificate.json")
-    if strict and any(claim["verdict"] == "violated" for claim in certificate["claims"].values()):
+    if strict and violated:
         raise typer.Exit(1)
 
 

@@ -101,12 +101,6 @@ def show_notes(notes: Iterable[str]) -> None:
         console().print(Text.assemble(("Note: ", "bold"), note), soft_wrap=True)
 
 
-def show_certificate(table: Any) -> None:
-    """The details go under the verdicts, where a narrow terminal has room for them."""
-    show_table(table.title, table.header[:-1], (row[:-1] for row in table.rows), numbers=False)
-    show_table("Details", ["", ""], ((row[0], row[-1]) for row in table.rows), numbers=False)
-
-
 def show_digest(digest: Any) -> None:
     for table in digest.tables:
         show_table(*table)

@@ -63,10 +63,12 @@ def _tell_apart(found: list[tuple[Path, list[Group]]]) -> list[Group]:
 
 def _problems(path: Path) -> dict[str, Any]:
     """For each environment's label, all that makes it the problem that it is."""
-    if not (path / "config.json").exists():
+    try:
+        folder, problems = Folder.open(path), {}
+        cells = plan(folder.config)
+    except InputError:  # results can be read without their config, or an agent that it names
         return {}
-    folder, problems = Folder.open(path), {}
-    for cell in {cell.env_label: cell for cell in plan(folder.config)}.values():
+    for cell in {cell.env_label: cell for cell in cells}.values():
         options = resolved_env(folder, cell)
         if (copy := folder.inputs.get(cell.env["name"])) and (path / copy).exists():
             options["name"] = zlib.crc32((path / copy).read_bytes())

@@ -34,7 +34,7 @@ class Stage:
         self.own = own() if callable(own) and not isinstance(own, gymnasium.Env) else own
         if self.own is None:
             return
-        if not isinstance(self.own, gymnasium.Env):
+        if isinstance(self.own, gymnasium.vector.VectorEnv) or not hasattr(self.own, "step"):
             raise InputError(f"eval_env must make a single environment, not {brief(self.own)}.")
         if any(layers.layers(self.own)[-1] is layers.layers(x)[-1] for x in layers.members(env)):
             raise InputError(

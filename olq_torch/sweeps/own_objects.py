@@ -3,6 +3,7 @@
 The config keeps a name for each. The objects travel to the workers in memory, and are never stored.
 """
 
+import copy
 import math
 import os
 import pickle
@@ -36,11 +37,13 @@ class OwnObjects:
         """Add what these options refer to by name, and a new process would not find."""
         envs = list(envs)
         for text in _strings([*envs, *agents]):
-            module, _, name = text.partition(":")
-            if module == "__main__" and hasattr(sys.modules[module], name):
-                self._objects.setdefault(text, getattr(sys.modules[module], name))
-        for name in {str(env["name"]).removeprefix("__main__:") for env in envs}:
-            self._specs |= {k: x for k, x in gymnasium.registry.items() if name in (k, _stem(k))}
+            if (found := _in_main(text)) is not text:
+                self._objects.setdefault(text, found)
+        names = {str(env["name"]).removeprefix("__main__:") for env in envs}
+        for env_id, spec in gymnasium.registry.items():
+            if names & {env_id, env_id.rpartition("-v")[0]}:
+                self._specs[env_id] = copy.copy(spec)
+                self._specs[env_id].entry_point = _in_main(spec.entry_point)
 
     def attach(self, value: Any) -> Any:
         """Options with the objects back in place."""
@@ -101,5 +104,8 @@ def _strings(value: Any) -> Iterator[str]:
         yield value
 
 
-def _stem(env_id: str) -> str:
-    return env_id.rpartition("-v")[0]
+def _in_main(value: Any) -> Any:
+    """The object that `__main__:name` stands for, or else `value` itself."""
+    if isinstance(value, str) and value.startswith("__main__:"):
+        return getattr(sys.modules["__main__"], value.removeprefix("__main__:"), value)
+    return value

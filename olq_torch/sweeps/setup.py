@@ -8,7 +8,7 @@ import gymnasium
 
 from olq_torch.agents.registry import AGENTS, agent_class, make_agent, options_class, stored_options
 from olq_torch.core.errors import InputError
-from olq_torch.core.options import import_object, plain_options
+from olq_torch.core.options import import_object, is_placeholder, plain_options
 from olq_torch.envs import calls
 from olq_torch.envs.catalog import BUILT_INS
 from olq_torch.envs.copies import faithful_copy
@@ -119,7 +119,9 @@ def agent_spec(folder: Folder, cell: Cell) -> dict[str, Any]:
     if folder.is_new:
         return cell.agent
     stored = folder.resolved.get(cell.path, {}).get("agent", cell.agent)
-    return stored_options(stored["name"], stored) if stored["name"] in AGENTS else stored
+    if is_placeholder(stored["name"]):
+        return stored
+    return stored_options(folder.objects.attach(stored["name"]), stored)
 
 
 def env_spec(folder: Folder, cell: Cell) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Generous(Bandit):
         return observation, PAY, *rest
 
 PAY = 7.0
-gymnasium.register("Generous-v0", Generous)
+gymnasium.register("Generous-v0", "__main__:Generous")
 
 def torso(shape):
     return nn.Linear(shape[0], 5)
