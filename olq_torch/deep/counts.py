@@ -1,85 +1,131 @@
-"""Counters: each sorts observations into a fixed number of cells, which bounds memory."""
+"""Counts: n(s, a) for a batch of observations. Every bonus is a function of them."""
 
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
-from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.options import import_object
+from olq_torch.core import limits
+from olq_torch.core.errors import InputError, brief
+from olq_torch.deep.counters import BatchCounter, Counter, make_counter
 from olq_torch.deep.encoding import Encoder
-from olq_torch.envs.spaces import Indexer, is_finite
+from olq_torch.deep.saving import load_attributes, save_attributes
 
-MOST_CELLS = 2**20
-GRID_CELLS = 2**16
-GRID_DIMENSIONS = 6
-
-
-@runtime_checkable
-class Counter(Protocol):
-    """Says which observations count as the same. The agent keeps and saves the counts."""
-
-    size: int
-
-    def index(self, observation: Any) -> int:
-        """The observation's cell, from 0 to `size` − 1."""
+__all__ = ["CellCounts", "Counter", "Counts"]
+_NOT_A_USERS = {*vars(nn.Module()), "_remake", "_seed", "counter", "table", "tried"}
 
 
-class GridCounter:
-    """Equal bins on each axis. An unbounded axis is first squashed with tanh."""
+class Counts(nn.Module):
+    """The base of all counts. Define `forward`, and `learn` or `add` to make them grow.
 
-    def __init__(self, encoder: Encoder) -> None:
-        low, high = encoder.bounds()
-        if len(low) > 16:
-            raise InputError(f"A grid over {len(low)} dimensions is too large. Use simhash.")
-        bins = min(int(GRID_CELLS ** (1 / len(low)) + 1e-9), 32)
-        self.size: int = bins ** len(low)
-        self._encoder, unbounded = encoder, np.isinf(low) | np.isinf(high)
-        fractions = np.arange(1, bins)[:, None] / bins
-        low, high = np.where(unbounded, 0, (low, high))
-        self._edges = np.where(
-            unbounded, np.arctanh(2 * fractions - 1), low + fractions * (high - low)
-        )
-        self._place_values = bins ** np.arange(len(low))
+    `inputs` are what the torso gets. Modules, optimisers, tensors and plain data that are kept
+    as attributes are saved with the agent.
+    """
 
-    def index(self, observation: Any) -> int:
-        return int(((self._encoder.scaled(observation) > self._edges) @ self._place_values).sum())
+    def __init__(self, encoder: Encoder, actions: int) -> None:
+        super().__init__()
+
+    def forward(self, inputs: Any, cells: Tensor) -> Tensor:
+        """Counts of 0 or more, which need not be whole: [B, A], or [B] for whole states."""
+        raise NotImplementedError
+
+    def learn(self, inputs: Any, actions: Tensor) -> None:
+        """Called at each update, with the replayed batch."""
+
+    def add(self, inputs: Any, cells: Tensor, actions: Tensor) -> None:
+        """Called with each step as it is taken, as a batch of one."""
+
+    def cells(self, observations: Sequence[Any], records: np.ndarray) -> np.ndarray:
+        """A whole number for each observation, which replay keeps and hands back as `cells`."""
+        return np.zeros(len(records), np.int64)
+
+    def reset(self) -> None:
+        """Forget all visits. The hard reset calls this."""
+
+    def can_load(self, state: dict[str, Any]) -> bool:
+        """Whether `state` has the tensors of these counts."""
+        mine = dict(self.named_parameters(remove_duplicate=False))
+        has_mine = all(name in state and state[name].shape == p.shape for name, p in mine.items())
+        has_table = "entries" in state.get("_extra_state", {})
+        return has_mine and has_table == isinstance(self, CellCounts)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return save_attributes(self, skip=_NOT_A_USERS)
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        load_attributes(self, state)
 
 
-class SimHashCounter:
-    """The sides of random hyperplanes on which an observation lies (Charikar's SimHash)."""
+class CellCounts(Counts):
+    """A table with a row for each cell of a counter. It stays in main memory."""
 
-    size = MOST_CELLS
+    def __init__(
+        self, encoder: Encoder, actions: int, counter: Any = "auto", seed: int = 0
+    ) -> None:
+        super().__init__(encoder, actions)
+        self._remake = counter, encoder  # a tuple, or the encoder would become a submodule
+        self.counter, self._seed = make_counter(counter, encoder, seed), seed
+        limits.check_bytes("The counts", 4 * self.counter.size * actions, limits.TABLE_BYTES)
+        self.table = np.zeros((self.counter.size, actions), np.int32)
+        self.tried = 0  # entries of the table that are not 0
 
-    def __init__(self, encoder: Encoder, seed: int) -> None:
-        rng = np.random.default_rng(seed)
-        bits = self.size.bit_length() - 1
-        dimensions = int(np.prod(encoder.input_shape))
-        self._encoder = encoder
-        self._planes = rng.standard_normal((bits, dimensions), dtype=np.float32)
-        # Offsets tell apart observations that lie on one ray from the origin.
-        self._offsets = 0.3 * rng.standard_normal(bits, dtype=np.float32)
-        self._place_values = 2 ** np.arange(bits)
+    def forward(self, inputs: Any, cells: Tensor) -> Tensor:
+        return torch.from_numpy(self.read(cells.cpu().numpy())).to(cells.device)
 
-    def index(self, observation: Any) -> int:
-        sides = self._planes @ self._encoder.scaled(observation) > self._offsets
-        return int(sides @ self._place_values)
+    def add(self, inputs: Any, cells: Tensor, actions: Tensor) -> None:
+        for cell, action in zip(cells.tolist(), actions.tolist(), strict=True):
+            self.visit(cell, action)
+
+    def cells(self, observations: Sequence[Any], records: np.ndarray) -> np.ndarray:
+        if isinstance(self.counter, BatchCounter):
+            return self.counter.cells(records)
+        cells = [self.counter.index(observation) for observation in observations]
+        if not all(-len(self.table) <= cell < len(self.table) for cell in cells):
+            raise InputError(f"The counter has {len(self.table)} cells, but gave {brief(cells)}.")
+        return np.array(cells, np.int64)
+
+    def reset(self) -> None:
+        self.table[:], self.tried = 0, 0
+
+    def read(self, cells: np.ndarray) -> np.ndarray:
+        """`forward` in NumPy."""
+        return self.table.take(cells, axis=0).astype(np.float32)
+
+    def visit(self, cell: int, action: int) -> None:
+        """`add` for one step."""
+        self.table[cell, action] = count = self.table.item(cell, action) + 1
+        if count == 1:
+            self.tried += 1
+
+    def can_load(self, state: dict[str, Any]) -> bool:
+        entries = state.get("_extra_state", {}).get("entries")
+        fits = entries is not None and bool((entries[0] < self.table.size).all())
+        return fits and super().can_load(state)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        used = np.flatnonzero(self.table)
+        entries = torch.from_numpy(np.stack([used, self.table.ravel()[used]]))
+        return {"own": super().get_extra_state(), "entries": entries, "seed": self._seed}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state["own"])
+        if state["seed"] != self._seed:  # another seed hashes to other cells
+            self.counter, self._seed = make_counter(*self._remake, state["seed"]), state["seed"]
+        used, counts = state["entries"].cpu().numpy()
+        self.table[:], self.tried = 0, len(used)
+        self.table.ravel()[used] = counts
 
 
-def make_counter(choice: Any, encoder: Encoder, seed: int) -> Counter:
-    space = encoder.space
-    if not isinstance(choice, str) or ":" in choice:
-        counter = (import_object(choice) if isinstance(choice, str) else choice)(space)
-        if not isinstance(counter, Counter):
-            raise InputError("A counter needs an attribute `size` and a method `index`.")
-        return counter
-    dimensions = int(np.prod(encoder.input_shape))
-    enumerable = is_finite(space) and (encoder.kind != "image" or dimensions <= 64)
-    if choice == "exact" and not enumerable:
-        raise InputError("Exact counts need finitely many observations. Use grid or simhash.")
-    if choice == "exact" or (choice == "auto" and enumerable and Indexer(space).size <= MOST_CELLS):
-        return Indexer(space)
-    if choice == "grid" or (choice == "auto" and dimensions <= GRID_DIMENSIONS):
-        return GridCounter(encoder)
-    if choice in ("simhash", "auto"):
-        return SimHashCounter(encoder, seed)
-    raise unknown("counter", choice, ["auto", "exact", "grid", "simhash"])
+def read_counts(counts: Counts, inputs: Any, cells: Tensor, actions: int) -> Tensor:
+    """What `counts` says, checked, as [B, A]."""
+    with torch.no_grad():
+        found = counts(inputs, cells)
+    size = len(cells)
+    if not isinstance(found, Tensor) or found.shape not in ((size,), (size, 1), (size, actions)):
+        seen = list(found.shape) if isinstance(found, Tensor) else brief(found)
+        raise InputError(f"Counts must be a tensor [{size}] or [{size}, {actions}], not {seen}.")
+    if not (found >= 0).all():
+        raise InputError(f"A count must be 0 or more, not {found.min().item():.3g}.")
+    return found.float().reshape(size, -1).expand(size, actions)

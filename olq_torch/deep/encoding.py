@@ -1,91 +1,216 @@
 """Observations as replay stores them, and as a torso takes them."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
+from torch import Tensor, nn
 
-from olq_torch.core.errors import InputError, brief
-from olq_torch.envs.spaces import Indexer, Space, leaves, parts
+from olq_torch.core.errors import DivergenceError, InputError, brief
+from olq_torch.deep.fields import Categories, Field, Flattened, Index, Numbers, guess_channels
+from olq_torch.envs.spaces import Space
 
-NO_BOUND = 1e6  # a Box bound this large stands for infinity
-NATURAL_BOUND = 32
+Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple
+Inputs = Any  # a tensor [B, …], or a dict or tuple of them
 
 
-class Encoder:
-    """Boxes are brought to a moderate size by their bounds, and categories become one-hot.
+class Encoder(nn.Module):
+    """From a batch of raw observations to a torso's inputs, which keep their structure.
 
-    `kind` is `index` for a Discrete space, `image` for a Box with three axes, else `vector`.
+    Boxes are scaled by their bounds, categories become one-hot, and images [B, C, H, W]. Text is
+    left out. With `flat`, a Dict or Tuple becomes one vector instead, and only a Box with three
+    axes is an image.
     """
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        self._leaves = list(leaves(space))
-        if not all(leaf.is_np_flattenable for leaf in self._leaves):
-            raise InputError(f"olq-deep needs observations of a fixed size, not {brief(space)}.")
-        self.kind = "vector"
-        self.stored_dtype: np.dtype[Any] = np.dtype(np.float32)
-        self.stored_shape: tuple[int, ...] = (spaces.flatdim(space),)
-        self.input_shape: tuple[int, ...] = self.stored_shape
-        if isinstance(space, spaces.Discrete):
-            self.kind, self.stored_dtype, self.stored_shape = "index", np.dtype(np.int64), ()
-            self._indexer = Indexer(space)
-            return
-        self._divisor = np.concatenate([_divisor(leaf) for leaf in self._leaves])
-        if isinstance(space, spaces.Box):
-            self.input_shape = self.stored_shape = space.shape or (1,)
-            self._divisor = self._divisor.reshape(self.stored_shape)
-            if np.dtype(space.dtype).itemsize == 1 and np.dtype(space.dtype).kind != "i":
-                self.stored_dtype = np.dtype(np.uint8)
-        if len(self.stored_shape) == 3:
-            self.kind = "image"
-            self._channels_last = self.stored_shape[2] <= self.stored_shape[0]
-            if self._channels_last:
-                self.input_shape = (self.stored_shape[2], *self.stored_shape[:2])
+    anchor: Tensor
 
-    def store(self, observation: Any) -> Any:
-        """The compact form: an index, bytes or float32."""
-        if self.kind == "index":
-            return self._indexer.index(observation)
-        try:
-            if not isinstance(self.space, spaces.Box):
-                pieces = zip(self._leaves, parts(self.space, observation), strict=True)
-                observation = np.concatenate([spaces.flatten(*piece) for piece in pieces])
-            return np.asarray(observation, self.stored_dtype).reshape(self.stored_shape)
-        except (ValueError, TypeError, LookupError):
-            raise InputError(f"{brief(observation)} is not in {brief(self.space)}.") from None
+    def __init__(
+        self, space: Space, channels: str = "auto", check_bounds: bool = True, flat: bool = False
+    ) -> None:
+        super().__init__()
+        self.space, self.flat = space, flat
+        entries = dict(_entries(space))
+        made = {p: self._field(leaf, channels, check_bounds) for p, leaf in entries.items()}
+        self.left_out = [path for path, field in made.items() if field is None]
+        self.paths = [path for path, field in made.items() if field is not None]
+        self.fields: list[Field] = [field for field in made.values() if field is not None]
+        if not self.fields:
+            raise InputError(f"A deep agent needs numbers to look at, and {brief(space)} has none.")
+        self._registered = nn.ModuleList(self.fields)  # a plain list is quicker to walk
+        self.register_buffer("anchor", torch.zeros(0), persistent=False)
+        layout = [(str(i), f.stored_dtype, f.stored_shape) for i, f in enumerate(self.fields)]
+        self.record = np.dtype(layout, align=True)
+        self._names = [name for name, *_ in layout]
+        self._is_nested = isinstance(space, spaces.Dict | spaces.Tuple)
+        self.is_index = isinstance(space, spaces.Discrete)
+        self.size = sum(math.prod(field.shape) for field in self.fields)
+
+    def forward(self, observations: Any) -> Any:
+        """`observations` is a tensor [B, …], or a dict or tuple of them, as the space is."""
+        inputs = [f(_pick(observations, p)) for p, f in zip(self.paths, self.fields, strict=True)]
+        return self._join(inputs, lambda xs: torch.cat([x.flatten(1) for x in xs], 1))
+
+    @property
+    def device(self) -> torch.device:
+        return self.anchor.device
+
+    @property
+    def input_shape(self) -> Any:
+        """The structure of the inputs, with the shape of one observation for each tensor."""
+        blank = self.inputs(self.blank(1))
+        if isinstance(blank, Tensor) and blank.ndim == 1:
+            return (self.size,)  # an index, which a torso of one's own gets one-hot
+        return _each(lambda tensor: tuple(tensor.shape[1:]), blank)
+
+    def store(self, observations: Sequence[Any]) -> np.ndarray:
+        """Checked observations as compact records, one for each."""
+        records = np.zeros(len(observations), self.record)
+        for name, path, field in zip(self._names, self.paths, self.fields, strict=True):
+            try:
+                column = [_pick(x, path) for x in observations] if path else observations
+                records[name] = field.checked(column)
+            except FloatingPointError:
+                raise DivergenceError("The observation holds a NaN or an infinity.") from None
+            except (ValueError, TypeError, LookupError) as error:
+                for observation in observations if len(observations) > 1 else ():
+                    self.store([observation])  # to name the culprit
+                raise InputError(_refusal(observations[0], path, field, error)) from None
+        return records
+
+    def blank(self, size: int) -> np.ndarray:
+        """Records to try a network on."""
+        records = np.zeros(size, self.record)
+        for name, field in zip(self._names, self.fields, strict=True):
+            records[name] = np.clip(0, field.low, field.high)
+        return records
+
+    def inputs(self, records: np.ndarray) -> Any:
+        """What the torso gets for these records, on this module's device."""
+        raw = [torch.from_numpy(records[name].copy()).to(self.device) for name in self._names]
+        return self(_nest(self.space, dict(zip(self.paths, raw, strict=True)), keep_places=True))
+
+    def arrays(self, records: np.ndarray) -> Any:
+        """The built-in `inputs` as NumPy arrays."""
+        if not self._is_nested:
+            return self.fields[0].array(records["0"])
+        inputs = [f.array(records[name]) for name, f in zip(self._names, self.fields, strict=True)]
+        return self._join(inputs, _side_by_side)
+
+    def vectors(self, records: np.ndarray) -> np.ndarray:
+        """[B, size]: the scaled numbers of each record in a row, in the order of the space."""
+        if self.is_index:
+            return (np.arange(self.size) == self.arrays(records)[:, None]).astype(np.float32)
+        pairs = zip(self._names, self.fields, strict=True)
+        return _side_by_side([field.vectors(records[name]) for name, field in pairs])
 
     def scaled(self, observation: Any) -> np.ndarray:
-        """One observation as the flat vector that the network would see."""
-        if self.kind == "index":
-            return np.arange(self.input_shape[0]) == self.store(observation)
-        return (self.store(observation) / self._divisor).ravel()
+        """`vectors` for one observation."""
+        return self.vectors(self.store([observation]))[0]
 
-    def inputs(self, stored: np.ndarray) -> np.ndarray:
-        """A batch for the network: indices, or float32 with images as [B, C, H, W]."""
-        if self.kind == "index":
-            return stored
-        batch = stored / self._divisor
-        return (
-            batch.transpose(0, 3, 1, 2) if self.kind == "image" and self._channels_last else batch
-        )
+    def _join(self, entries: list[Any], flatten: Callable[[list[Any]], Any]) -> Any:
+        if self._is_nested and self.flat:
+            return flatten(entries)
+        return _nest(self.space, dict(zip(self.paths, entries, strict=True)))
 
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The range of each entry of `scaled`; infinite where the space gives none."""
-        box: Any = spaces.flatten_space(spaces.Tuple(self._leaves))
-        divisor = 1 if self.kind == "index" else self._divisor.ravel()
-        low, high = box.low.astype(np.float64), box.high.astype(np.float64)
-        low[low < -NO_BOUND], high[high > NO_BOUND] = -math.inf, math.inf
-        return low / divisor, high / divisor
+    def _field(self, leaf: Any, channels: str, check_bounds: bool) -> Field | None:
+        if isinstance(leaf, spaces.Discrete) and leaf is self.space:
+            return Index(leaf)
+        if isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete):
+            return Categories(leaf)
+        if isinstance(leaf, spaces.Box):
+            return Numbers(leaf, self._channels(leaf, channels), check_bounds)
+        if isinstance(leaf, spaces.MultiBinary):
+            box = spaces.Box(0, 1, leaf.shape, np.int8)
+            field = Numbers(box, None if self.flat else self._channels(box, channels), True)
+            field.shape = field.shape if field.is_image else (math.prod(leaf.shape),)
+            return field
+        is_text = leaf.dtype is not None and np.dtype(leaf.dtype).kind in "US"
+        if is_text and not (self.flat and isinstance(leaf, spaces.Text)):
+            return None
+        try:
+            return Flattened(leaf)
+        except (ValueError, NotImplementedError):
+            raise InputError(
+                f"A deep agent needs observations of a fixed size, not {brief(leaf)}."
+            ) from None
+
+    def _channels(self, box: spaces.Box, stated: str) -> str | None:
+        if self.flat and (box is not self.space or len(box.shape) != 3):
+            return None
+        if stated != "auto" and guess_channels(box):
+            return stated
+        if self.flat:
+            return "last" if box.shape[2] <= box.shape[0] else "first"
+        return guess_channels(box)
 
 
-def _divisor(leaf: Space) -> np.ndarray:
-    if not isinstance(leaf, spaces.Box):
-        return np.ones(spaces.flatdim(leaf), np.float32)
-    bound = np.maximum(np.abs(leaf.low.astype(np.float64)), np.abs(leaf.high.astype(np.float64)))
-    # Such bounds on real numbers tend to be loose, and dividing by them blurs the small values.
-    natural = (np.dtype(leaf.dtype).kind == "f") & (bound > 1) & (bound <= NATURAL_BOUND)
-    return (
-        np.where((bound > 0) & (bound <= NO_BOUND) & ~natural, bound, 1).astype(np.float32).ravel()
-    )
+def describe_path(path: Path) -> str:
+    return "".join(f"[{key!r}]" for key in path)
+
+
+def tensors_in(inputs: Any) -> list[Any]:
+    """The entries of structured inputs, in the encoder's order."""
+    if isinstance(inputs, dict | tuple):
+        inner = inputs.values() if isinstance(inputs, dict) else inputs
+        return [entry for part in inner for entry in tensors_in(part)]
+    return [inputs]
+
+
+def as_tensors(inputs: Any) -> Inputs:
+    """Structured arrays as tensors on the same memory."""
+    return _each(torch.from_numpy, inputs)
+
+
+def _each(change: Callable[[Any], Any], inputs: Any) -> Any:
+    if isinstance(inputs, dict):
+        return {key: _each(change, part) for key, part in inputs.items()}
+    if isinstance(inputs, tuple):
+        return tuple(_each(change, part) for part in inputs)
+    return change(inputs)
+
+
+def _entries(space: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key in _keys(space):
+            yield from _entries(space[key], (*path, key))
+    else:
+        yield path, space
+
+
+def _nest(space: Any, entries: dict[Path, Any], path: Path = (), keep_places: bool = False) -> Any:
+    """`entries` in the structure of `space`. What is left out vanishes, or else becomes None."""
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        return entries.get(path)
+    inner = {key: _nest(space[key], entries, (*path, key), keep_places) for key in _keys(space)}
+    kept = {key: value for key, value in inner.items() if keep_places or value is not None}
+    return kept if isinstance(space, spaces.Dict) else tuple(kept.values())
+
+
+def _keys(space: Any) -> list[Any]:
+    return sorted(space.keys(), key=str) if isinstance(space, spaces.Dict) else [*range(len(space))]
+
+
+def _pick(observation: Any, path: Path) -> Any:
+    for key in path:
+        observation = observation[key]
+    return observation
+
+
+def _side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+    rows = [array.reshape(len(array), -1) for array in arrays]
+    return rows[0] if len(rows) == 1 else np.concatenate(rows, axis=1)
+
+
+def _refusal(observation: Any, path: Path, field: Field, error: Exception) -> str:
+    try:
+        value = _pick(observation, path)
+    except (TypeError, LookupError):
+        return f"The observation {brief(observation)} has no entry {describe_path(path)}."
+    place = f" at {describe_path(path)}" if path else ""
+    message = f"The observation {brief(value)}{place} is not in {brief(field.space)}"
+    if str(error) == "it is out of bounds" and isinstance(field.space, spaces.Box):
+        return f"{message}. Correct the bounds, or set agent.check_bounds = false."
+    return f"{message}: {error}." if str(error).startswith("it") else f"{message}."

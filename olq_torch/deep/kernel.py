@@ -1,154 +1,248 @@
-"""The update of `update.py` and Adam's step, compiled, for dense torsos on the CPU.
+"""The compiled arithmetic of the fast path: layers, the sweep, the loss's gradient and Adam.
 
-At this size torch spends its time dispatching, not multiplying. Everything here works on views
-of the torch tensors: `layers` is (head weight, head bias, then each layer's weight and bias),
-all flattened.
+At these sizes torch spends its time dispatching, not multiplying. Everything here works on NumPy
+views of the torch tensors. Values of actions are laid out as [B, A].
 """
 
 import math
 from typing import Any
 
+import numba
 import numpy as np
+from numpy import ndarray as Array
 
-from olq_torch.core.jit import jit
+from olq_torch.core.jit import hot, jit, largest
 
-Arrays = tuple[np.ndarray, ...]
-f32 = np.float32
-
-
-@jit
-def head_values(layers: Arrays, inputs: np.ndarray) -> np.ndarray:
-    """[B, H·A]."""
-    return _affine(_activations(layers, inputs)[-1], layers[0], layers[1])
+f32: Any = np.float32
+FILTERS = 16  # of a compiled convolution: known in advance, they fill whole SIMD registers
 
 
 @jit
-def gradients(
-    layers: Arrays,
-    frozen: Arrays,
-    ceiling: float,
-    level: float,
-    batch: Any,
-    backward: bool,
-    out: Arrays,
-) -> float:
-    """Sweep the heads, then write the loss's gradient to `out`. Returns the loss."""
-    A, B = batch.taken.shape
-    H = len(layers[1]) // A
-    activations = _activations(layers, batch.inputs)
-    features, next_features = activations[-1], _activations(layers, batch.next_inputs)[-1]
-    weight, bias = layers[0].reshape(H, A, -1), layers[1].reshape(H, A)
-    taken = np.ascontiguousarray(batch.taken.T)
-    action = np.array([row.argmax() for row in taken])
-    overlap = features @ (batch.taken @ features).T  # features are not negative, after ReLU
-
-    next_value, frozen_q = np.zeros(B, f32), head_values(frozen, batch.next_inputs)
-    for h in range(H):
-        next_value += _best(frozen_q[:, h * A : (h + 1) * A], batch.next_novelty)
-    next_value = np.minimum(next_value / f32(H), f32(ceiling)) - f32(level)
-
-    q, targets = _affine(features, layers[0], layers[1]), np.empty((H, B), f32)
-    steps = np.zeros((A, B), f32)
-    for h in range(H - 1, -1, -1):
-        source = weight[h] if backward else weight[h].copy()
-        for i, a in enumerate(action):
-            targets[h, i] = batch.rewards[i] + batch.carry[i] * next_value[i]
-            error = targets[h, i] - q[i, h * A + a]
-            steps[a, i] = batch.step_sizes[i] * error / max(overlap[i, a], 1e-6)
-        _add(weight[h].ravel(), (steps @ features).ravel())
-        next_value = _best(_affine(next_features, source.ravel(), bias[h]), batch.next_novelty)
-
-    q, slope, loss = _affine(features, layers[0], layers[1]), np.zeros((B, H * A), f32), 0.0
-    for i, a in enumerate(action):
-        for h in range(H):
-            error = q[i, h * A + a] - targets[h, i]
-            slope[i, h * A + a] = 2 * error / (H * B)
-            loss += error * error / (H * B)
-    _backpropagate(layers, batch.inputs, activations, slope, out)
-    return loss
-
-
-@jit
-def adam_step(
-    layers: Arrays, slopes: Arrays, means: Arrays, squares: Arrays, steps: Arrays, rate: float
-) -> None:
-    """`torch.optim.Adam` with its default settings, on its own state."""
-    for k in range(len(layers)):
-        x, g, mean, square = layers[k], slopes[k], means[k], squares[k]
-        steps[k][0] += 1
-        size = f32(rate / (1 - 0.9 ** steps[k][0]))
-        correction = f32(1 / math.sqrt(1 - 0.999 ** steps[k][0]))
-        for i in range(len(x)):
-            m = f32(0.9) * mean[i] + f32(0.1) * g[i]
-            v = f32(0.999) * square[i] + f32(0.001) * g[i] * g[i]
-            mean[i] = m if abs(m) > f32(1e-25) else f32(0)  # subnormal numbers are slow
-            square[i] = v if v > f32(1e-35) else f32(0)
-            x[i] -= size * m / (np.sqrt(v) * correction + f32(1e-8))
-
-
-@jit
-def _activations(layers: Arrays, inputs: np.ndarray) -> list[np.ndarray]:
-    if inputs.ndim == 1:  # indices: the first layer is a look-up
-        x = layers[2].reshape(-1, len(layers[3]))[inputs] + layers[3]
-    else:
-        x = _affine(inputs, layers[2], layers[3])
-    outputs = [np.maximum(x, f32(0))]
-    for k in range(4, len(layers), 2):
-        outputs.append(np.maximum(_affine(outputs[-1], layers[k], layers[k + 1]), f32(0)))
-    return outputs
-
-
-@jit
-def _backpropagate(
-    layers: Arrays,
-    inputs: np.ndarray,
-    activations: list[np.ndarray],
-    slope: np.ndarray,
-    out: Arrays,
-) -> None:
-    k = 0  # the heads come first in `layers`, and last in the network
-    for depth in range(len(activations) - 1, -1, -1):
-        below = activations[depth]
-        _layer_gradient(slope, below, out[k], out[k + 1])
-        slope = slope @ layers[k].reshape(slope.shape[1], -1)
-        flat, gate = slope.ravel(), below.ravel()
-        for i in range(len(flat)):
-            flat[i] = flat[i] if gate[i] > 0 else f32(0)
-        k = 2 + 2 * depth
-    if inputs.ndim == 1:
-        out[2][:], out[3][:] = 0, 0
-        for i, index in enumerate(inputs):
-            _add(out[2].reshape(-1, slope.shape[1])[index], slope[i])
-            _add(out[3], slope[i])
-    else:
-        _layer_gradient(slope, inputs, out[2], out[3])
-
-
-@jit
-def _layer_gradient(slope: np.ndarray, x: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> None:
-    np.dot(slope.T, x, weight.reshape(len(bias), -1))
-    np.dot(np.ones(len(x), f32), slope, bias)
-
-
-@jit
-def _affine(x: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    y = x @ weight.reshape(len(bias), -1).T
-    for i in range(len(y)):
+def affine(x: Array, weight: Array, bias: Array) -> Array:
+    if len(x) == 1:  # BLAS would spend longer on arranging the weights
+        y = np.empty((1, len(bias)), f32)
         for j in range(len(bias)):
-            y[i, j] += bias[j]
+            y[0, j] = _dot(x[0], weight[j])
+    else:
+        y = x @ weight.T
+    for i in range(len(y)):
+        _add(y[i], f32(1), bias)
     return y
 
 
 @jit
-def _best(q: np.ndarray, novelty: np.ndarray) -> np.ndarray:
-    best = np.full(len(q), -np.inf, f32)
-    for a in range(len(novelty)):
-        for i in range(len(q)):
-            best[i] = max(best[i], q[i, a] + novelty[a, i])
-    return best
+def rectify(x: Array) -> None:
+    """ReLU, in place."""
+    flat = x.ravel()
+    for i in range(len(flat)):
+        flat[i] = f32(0) if flat[i] < 0 else flat[i]
 
 
 @jit
-def _add(total: np.ndarray, x: np.ndarray) -> None:
+def affine_gradient(x: Array, slope: Array, weight_slope: Array, bias_slope: Array) -> None:
+    np.dot(slope.T, x, weight_slope)
+    bias_slope[:] = 0
+    for i in range(len(slope)):
+        _add(bias_slope, f32(1), slope[i])
+
+
+@jit
+def lookup_gradient(indices: Array, slope: Array, weight_slope: Array, bias_slope: Array) -> None:
+    weight_slope[:], bias_slope[:] = 0, 0
+    for i, index in enumerate(indices):
+        _add(weight_slope[index], f32(1), slope[i])
+        _add(bias_slope, f32(1), slope[i])
+
+
+@jit
+def gate(slope: Array, output: Array) -> None:
+    """Take `slope` back through a ReLU, in place."""
+    flat, passed = slope.ravel(), output.ravel()
+    for i in range(len(flat)):
+        flat[i] = flat[i] if passed[i] > 0 else f32(0)
+
+
+@jit
+def convolve(
+    boards: Array, bound: float, codes: int, taps: Array, bias: Array, out: Array, backward: bool
+) -> None:
+    """Convolve `boards`, [B, H, W, C], into `out`, [B, FILTERS, h, w], skipping their zeros.
+
+    `taps` is the weight as [C, side, side, FILTERS], flipped. With `codes` above 1, the boards
+    pass through `Codes(bound)` first. With `backward`, `out` is read as the slope, and the
+    gradients are added to `taps` and `bias`.
+    """
+    _, height, width, channels = boards.shape
+    side, flat_taps = taps.shape[1], taps.ravel()
+    margin, run = side - 1, side * FILTERS
+    padded = np.zeros((height + margin, width + margin, FILTERS), f32)
+    flat, stride = padded.ravel(), (width + margin) * FILTERS
+    filled = np.empty(height * width * channels + 1, np.int32)
+    for i in range(len(boards)):
+        if backward:
+            for y in range(out.shape[2]):
+                for x in range(out.shape[3]):
+                    for f in range(FILTERS):
+                        padded[y + margin, x + margin, f] = out[i, f, y, x]
+                        bias[f] += out[i, f, y, x]
+        else:
+            flat[:] = 0
+        board, count = boards[i].ravel(), 0
+        for k in range(len(board)):
+            filled[count] = k
+            count += board[k] != 0
+        for k in filled[:count]:
+            cell, c = divmod(np.uint32(k), np.uint32(channels))
+            top, left = divmod(np.uint32(cell), np.uint32(width))
+            value, code = board[k], int(board[k] * bound + 0.5)
+            value, code = (f32(1), code) if 0 < code < codes else (value, 0)
+            here, tap = top * stride + left * FILTERS, (c * codes + code) * side * run
+            for row in range(side):
+                if backward:
+                    _add_run(flat_taps, tap + row * run, value, flat, here + row * stride, side)
+                else:
+                    _add_run(flat, here + row * stride, value, flat_taps, tap + row * run, side)
+        if not backward:
+            for y in range(out.shape[2]):
+                for x in range(out.shape[3]):
+                    for f in range(FILTERS):
+                        out[i, f, y, x] = padded[y + margin, x + margin, f] + bias[f]
+
+
+@jit
+def mean_best(q: Array, novelty: Array, blocked: Array, ceiling: float) -> Array:
+    """The mean over heads of the optimistic max, from [B, H·A]."""
+    B, A = novelty.shape
+    H, value = q.shape[1] // A, np.zeros(B, f32)
+    for h in range(H):
+        value += _best(q, h * A, novelty, blocked, ceiling)
+    return value / f32(H)
+
+
+@jit
+def gaps(weight: Array, bias: Array, features: Array, actions: Array) -> Array:
+    """How far each action taken is behind the best, by the heads' mean."""
+    mean_weight, mean_bias = np.zeros(weight.shape[1:], f32), np.zeros(bias.shape[1], f32)
+    for h in range(len(weight)):
+        _add(mean_weight.ravel(), f32(1 / len(weight)), weight[h].ravel())
+        _add(mean_bias, f32(1 / len(weight)), bias[h])
+    q, behind = affine(features, mean_weight, mean_bias), np.empty(len(actions), f32)
+    for i, a in enumerate(actions):
+        behind[i] = largest(q[i]) - q[i, a]
+    return behind
+
+
+@jit
+def sweep(
+    weight: Array,
+    bias: Array,
+    features: Array,
+    actions: Array,
+    next_features: Array,
+    next_value: Array,
+    rewards: Array,
+    carry: Array,
+    step_sizes: Array,
+    novelty: Array,
+    blocked: Array,
+    ceiling: float,
+    backward: bool,
+) -> Array:
+    """`backward_sweep` or `joint_sweep`. Returns the targets, [H, B]."""
+    (H, A, d), B = weight.shape, len(actions)
+    sizes, totals = np.abs(features), np.zeros((A, d), f32)
+    for i in range(B):
+        _add(totals[actions[i]], f32(1), sizes[i])
+    steps, errors, targets = np.empty(B, f32), np.empty(B, f32), np.empty((H, B), f32)
+    for i in range(B):
+        steps[i] = step_sizes[i] / max(_dot(sizes[i], totals[actions[i]]), f32(1e-6))
+    for h in range(H - 1, -1, -1):
+        source = weight[h] if backward else weight[h].copy()
+        for i, a in enumerate(actions):
+            targets[h, i] = rewards[i] + carry[i] * next_value[i]
+            errors[i] = targets[h, i] - _dot(weight[h, a], features[i]) - bias[h, a]
+        for i, a in enumerate(actions):
+            _add(weight[h, a], steps[i] * errors[i], features[i])
+        if h > 0:
+            next_value = _best(affine(next_features, source, bias[h]), 0, novelty, blocked, ceiling)
+    return targets
+
+
+@jit
+def squared_error(
+    weight: Array,
+    bias: Array,
+    features: Array,
+    actions: Array,
+    targets: Array,
+    weight_slope: Array,
+    bias_slope: Array,
+) -> tuple[float, float, Array]:
+    """Write the heads' gradient. Returns the loss, the mean error and the slope in the features."""
+    weight_slope[:], bias_slope[:] = 0, 0
+    loss, slope = 0.0, np.zeros_like(features)
+    for i, a in enumerate(actions):
+        for h in range(len(targets)):
+            error = _dot(weight[h, a], features[i]) + bias[h, a] - targets[h, i]
+            loss += error * error
+            pull = f32(2 / targets.size) * error
+            bias_slope[h, a] += pull
+            _add(weight_slope[h, a], pull, features[i])
+            _add(slope[i], pull, weight[h, a])
+    return loss / targets.size, -bias_slope.sum() / 2, slope
+
+
+@jit
+def adam(x: Array, slope: Array, mean: Array, square: Array, step: Array, rate: float) -> float:
+    """A step of `torch.optim.Adam` with its default settings, on its own state, all flat.
+
+    Returns the gradient's squared length.
+    """
+    step[0] += 1
+    size = f32(rate / (1 - 0.9 ** step[0]))
+    correction = f32(1 / math.sqrt(1 - 0.999 ** step[0]))
     for i in range(len(x)):
-        total[i] += x[i]
+        m = f32(0.9) * mean[i] + f32(0.1) * slope[i]
+        v = f32(0.999) * square[i] + f32(0.001) * slope[i] * slope[i]
+        mean[i] = m if abs(m) > f32(1e-25) else f32(0)  # subnormal numbers are slow
+        square[i] = v if v > f32(1e-35) else f32(0)
+        x[i] -= size * m / (np.sqrt(v) * correction + f32(1e-8))
+    return _dot(slope, slope)
+
+
+@jit
+def _best(q: Array, first: int, novelty: Array, blocked: Array, ceiling: float) -> Array:
+    best = np.empty(len(q), f32)
+    for i in range(len(q)):
+        top = f32(-np.inf)
+        for a in range(novelty.shape[1]):
+            value = q[i, first + a]
+            room = min(max(f32(ceiling) - value, f32(0)), f32(1))
+            value += novelty[i, a] * room + blocked[i, a]
+            top = top if top > value else value
+        best[i] = top
+    return best
+
+
+@hot
+def _add(total: Array, factor: float, x: Array) -> None:
+    for i in range(len(x)):
+        total[i] += factor * x[i]
+
+
+@hot
+def _add_run(total: Array, start: int, factor: float, x: Array, first: int, cells: int) -> None:
+    to, source = np.uint64(start), np.uint64(first)  # unsigned, so that the loop is vectorised
+    for i in range(np.uint64(cells * FILTERS)):
+        total[to + i] += factor * x[source + i]
+
+
+def _sum_of_products(x: Array, y: Array) -> float:
+    total = f32(0)
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+# Only a sum that may be reordered is vectorised.
+_dot = numba.njit(fastmath={"reassoc", "contract"}, _nrt=False, forceinline=True)(_sum_of_products)

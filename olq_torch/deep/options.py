@@ -1,65 +1,127 @@
-"""Options of the deep agent. All are practical settings: none carries a proof."""
+"""Options of the deep agents. All are practical settings: none carries a proof."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from olq_torch.agents.rewards import AgentOptions
-from olq_torch.core.options import Count, Fraction, Horizon, NonNegative, Positive
+from olq_torch.core.options import Count, Fraction, Horizon, NonNegative, Positive, Probability
 
 Width = Annotated[int, Field(ge=1, le=2**14)]
+BatchSize = Annotated[int, Field(ge=1, le=2**14)]
 Plugin = str | Callable[..., Any]
 
 
-class DeepOptions(AgentOptions):
+class ReplayOptions(AgentOptions):
+    """What all the deep agents share."""
+
+    encoder: Plugin = "structured"
+    """`structured`, `flat`, or your own `Encoder`: called with the observation space."""
+    channels: Literal["auto", "first", "last"] = "auto"
+    """Whether an image's channels come before its height and width, or after them."""
+    check_bounds: bool = True
+    """Refuse an observation outside the bounds of its Box."""
+    torso: Plugin = "auto"
+    """`auto`, `mlp`, `conv`, an `nn.Module`, or your own: called with the input's shape."""
+    hidden: list[Width] = Field([64, 64], max_length=64)
+    """Widths of the built-in torsos' dense layers."""
+    train_mode: bool = False
+    """Put the torso in training mode during updates, for dropout and batch statistics."""
+    loss: Plugin = "mse"
+    """`mse`, `huber`, or your own: called with `q` and `targets`, both [H, B]."""
+    optimizer: Plugin = "adam"
+    """`adam`, or your own: called with the parameters and `lr`."""
+    learning_rate: NonNegative = 1e-3
+    """The optimiser's step size."""
+    decay_steps: Count | Literal["auto"] | None = None
+    """Step sizes fall linearly to a fiftieth over this many steps. `auto`: a long run's length."""
+    max_grad_norm: Positive | None = None
+    """If set, a longer gradient is shortened to this length."""
+    discount: Fraction = 0.99
+    """Used under the per-episode objective only."""
+    least_unit: Positive | None = 1.0
+    """If set, rewards are divided by no less than this, or a narrower `reward_range`'s width."""
+    replay: Plugin = "auto"
+    """`auto`, or your own `Replay`: called with the encoder, the number of actions and the size."""
+    replay_size: Count = 100_000
+    """Transitions kept."""
+    batch_size: BatchSize = 64
+    """Transitions in an update."""
+    train_every: Count = 1
+    """Steps between updates."""
+    learning_starts: Count = 64
+    """Steps before the first update."""
+    fit_to_run: bool = False
+    """Let a long per-step run make fewer, larger updates. Off if you set their size or rate."""
+    device: str = "cpu"
+    """The torch device of the network."""
+
+
+class DeepOptions(ReplayOptions):
+    former_defaults: ClassVar[dict[str, Any]] = {
+        "encoder": "flat",
+        "check_bounds": False,
+        "decay_steps": None,
+        "discount": 0.99,
+        "least_unit": 1.0,
+        "replay_size": 100_000,
+        "batch_size": 64,
+        "train_every": 1,
+        "fit_to_run": False,
+        "bonus": 0.01,
+        "ceiling": None,
+        "fade": None,
+        "consistent": False,
+        "widen_gaps": 0.0,
+        "rare_share": 0.0,
+        "first_epoch": 250,
+        "reset": "warm",
+    }
+
     horizon: Horizon = 8
     """H, the number of heads."""
-    update: Literal["backward", "joint"] = "backward"
-    """`backward` trains head h on head h+1's new weights; `joint` trains all on the old ones."""
+    network: Plugin = "auto"
+    """`auto`, or your own `QNetwork`: called with the torso, its width, H and the actions."""
+    update: Plugin = "backward"
+    """`backward` trains head h on head h+1's new weights, `joint` on the old ones; or your own."""
     head_step: Fraction = 0.5
     """Share of its error that a head removes in the sweep."""
     C: Positive | None = None
     """If set, the sweep uses the tabular step size (C+1)/(C+n) instead."""
+    consistent: bool = False
+    """Per episode, value an action that changed nothing as if it were then repeated."""
+    widen_gaps: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """Share of an action's gap to the best that its target loses. Masks turn it off."""
+    counts: Plugin = "cells"
+    """`cells`, or your own `Counts`: called with the encoder and the number of actions."""
+    counter: Plugin = "auto"
+    """The cells: `auto`, `exact`, `grid`, `hash`, `simhash`, or your own, called with the space."""
     bonus: NonNegative = 0.01
     """Targets get bonus/√(n+1)."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q when acting, so that untried actions look good."""
     novelty_in_targets: bool = True
     """Add that term inside each max too, which draws the agent to distant untried actions."""
-    counter: Plugin = "auto"
-    """`auto`, `exact`, `grid`, `simhash`, or your own: called with the observation space."""
+    ceiling: float | None = None
+    """Per episode, novelty raises no target past this value, in scaled rewards."""
+    fade: Positive | None = None
+    """If set, novelty is halved once this many pairs (s, a) have paid, and keeps falling."""
+    rare_share: Probability = 0.0
+    """Share of each batch that the built-in replay draws with chances of about 1/n."""
+    target: Plugin = "auto"
+    """V̄: `auto`, or your own `FrozenValue`, called with the network."""
     first_epoch: Count = 250
     """Steps in the first epoch."""
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """Each epoch is this many times as long as the last."""
-    reset: Literal["warm", "hard"] = "warm"
-    """`hard` resets heads and counts at each epoch, as the paper does."""
+    reset: Plugin = "warm"
+    """`warm` keeps the heads, `refit` estimates them anew, `hard` is the paper's; or your own."""
+    refit_size: Annotated[int, Field(ge=1, le=2**20)] = 2048
+    """Transitions from which the heads are estimated anew."""
     span: NonNegative = 100.0
     """H*: V̄ is cut off at 2H* above its least value, in scaled rewards."""
     K: Count = 1
     """Epochs between projections."""
-    discount: Fraction = 0.99
-    """Used under the per-episode objective only."""
-    torso: Plugin = "auto"
-    """`auto`, `mlp`, `conv`, an `nn.Module`, or your own: called with the input's shape."""
-    hidden: list[Width] = Field([64, 64], max_length=64)
-    """Widths of the built-in torsos' dense layers."""
-    optimizer: Plugin = "adam"
-    """`adam`, or your own: called with the parameters and `lr`."""
-    learning_rate: NonNegative = 1e-3
-    """The optimiser's step size."""
-    decay_steps: Count | None = None
-    """If set, the step sizes fall linearly to a fiftieth over this many steps."""
-    batch_size: Annotated[int, Field(ge=1, le=2**14)] = 64
-    """Transitions in an update."""
-    train_every: Count = 1
-    """Steps between updates."""
-    learning_starts: Count = 64
-    """Steps before the first update."""
-    replay_size: Count = 100_000
-    """Transitions kept."""
     compiled: bool = True
-    """Use the compiled update where it applies: the built-in MLP with Adam, on the CPU."""
-    device: str = "cpu"
-    """The torch device of the network."""
+    """Use the compiled update wherever it gives the same result as torch."""

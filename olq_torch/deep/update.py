@@ -1,57 +1,212 @@
 """The deep update in torch: lines 12 to 15 of Algorithm 1, on a batch."""
 
+import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from olq_torch.deep.network import QNetwork
-from olq_torch.deep.target import FrozenValue
+from olq_torch.core.errors import InputError, unknown
+from olq_torch.core.options import import_object
+from olq_torch.deep.bonuses import Optimism
+from olq_torch.deep.network import QNetwork, taken
+
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Batch(NamedTuple):
-    """B transitions: tensors here, and arrays in the compiled update."""
+    """B transitions, ready to learn from: tensors here, and arrays in the compiled update."""
 
     inputs: Any
     next_inputs: Any
-    taken: Any  # [A, B], one-hot
-    rewards: Any  # [B]: r + b_n
+    actions: Any  # [B]
+    rewards: Any  # [B]: r + b_n, scaled
     carry: Any  # [B]: the weight of what follows; 0 after termination
-    next_novelty: Any  # [A, B]: added inside each max
+    optimism: Optimism  # applied inside each max over the next actions
     step_sizes: Any  # [B]
+    weights: Any = None  # [B], if some transitions are to count for less
+    gap_shares: Any = None  # [B], for `widen_gaps`
 
 
-def sweep_heads(network: QNetwork, v_target: FrozenValue, batch: Batch, backward: bool) -> Tensor:
-    """Step the heads toward their targets, and return the loss that is left for the optimiser.
-
-    The torso sees each observation once; the sweep touches only the linear heads.
-    """
-    features = network.torso(batch.inputs)
-    with torch.no_grad():
-        next_features = network.torso(batch.next_inputs)
-        q = (network.heads(features) * batch.taken).sum(1)
-        steps = _normalised_steps(batch, features)
-        next_value, targets = v_target(batch.next_inputs, batch.next_novelty), torch.empty_like(q)
-        offsets = network.bias + batch.next_novelty
-        for h in reversed(range(len(q))):
-            weight = network.weight[h]
-            source = weight if backward else weight.clone()  # joint: the head as it was
-            targets[h] = target = torch.addcmul(batch.rewards, batch.carry, next_value)
-            weight.addmm_(steps * (target - q[h]), features)
-            next_value = torch.addmm(offsets[h], source, next_features.T).amax(0)
-    return q_loss((network.heads(features) * batch.taken).sum(1), targets)
+class Outcome(NamedTuple):
+    loss: float
+    gradient_norm: float  # before clipping
+    mean_error: float = 0.0
+    errors: Any = None  # [H, B]: targets less values
 
 
 def q_loss(q: Tensor, targets: Tensor) -> Tensor:
     """The loss that the optimiser descends, from [H, B] values and their targets."""
-    return torch.nn.functional.mse_loss(q, targets)
+    return nn.functional.mse_loss(q, targets)
 
 
-def _normalised_steps(batch: Batch, features: Tensor) -> Tensor:
+def huber_loss(q: Tensor, targets: Tensor) -> Tensor:
+    """Like `q_loss` for errors up to 1, and linear beyond."""
+    return 2 * nn.functional.huber_loss(q, targets)
+
+
+SQUARED_ERROR = q_loss
+
+
+def find_loss(choice: Any) -> Loss:
+    """The loss of this name. `mse` is looked up afresh, so that replacing `q_loss` takes effect."""
+    if choice == "mse":
+        public = getattr(sys.modules["olq_torch.deep"], "q_loss", q_loss)
+        return q_loss if public is SQUARED_ERROR else public
+    if choice == "huber":
+        return huber_loss
+    if isinstance(choice, str) and ":" not in choice:
+        raise unknown("loss", choice, ["mse", "huber"])
+    return import_object(choice) if isinstance(choice, str) else choice
+
+
+@torch.no_grad()
+def backward_sweep(
+    network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
+) -> Tensor:
+    """Step the heads in the order H … 1, each toward the one just stepped. Returns the targets.
+
+    `next_value` is V̄, which head H uses. Only the linear heads are touched.
+    """
+    q = taken(network.heads(features), batch.actions)
+    steps, targets = _normalised_steps(network, features, batch), torch.empty_like(q)
+    for h in reversed(range(len(targets))):
+        targets[h] = batch.rewards + batch.carry * next_value
+        network.weight[h].addmm_(steps * (targets[h] - q[h]), features)
+        next_q = torch.addmm(network.bias[h], network.weight[h], next_features.T)
+        next_value = batch.optimism(next_q).amax(0)
+    return targets
+
+
+@torch.no_grad()
+def joint_sweep(
+    network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
+) -> Tensor:
+    """Like `backward_sweep`, but every target comes from the heads as they were."""
+    targets = _present_targets(network, next_features, next_value, batch)
+    errors = targets - taken(network.heads(features), batch.actions)
+    network.weight.add_((_normalised_steps(network, features, batch) * errors[:, None]) @ features)
+    return targets
+
+
+def train_step(
+    network: QNetwork,
+    target: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    batch: Batch,
+    *,
+    sweep: Callable[..., Tensor] = backward_sweep,
+    loss: Any = "mse",
+    train_mode: bool = False,
+    max_grad_norm: float | None = None,
+) -> Outcome:
+    """Sweep the heads, then take one step of the optimiser against the sweep's targets."""
+    loss = find_loss(loss)
+    features = features_for_training(network.torso, batch.inputs, train_mode)
+    with torch.no_grad():
+        next_features = network.torso(batch.next_inputs)
+        next_value = target(batch.next_inputs, batch.optimism)
+        batch = widen_gaps(network, features, batch)
+        shares = loss_shares(network, features, next_features, next_value, batch, loss)
+        swept = batch._replace(step_sizes=batch.step_sizes * shares)
+        targets = sweep(network, features.detach(), next_features, next_value, swept)
+    q = taken(network.heads(features), batch.actions)
+    return descend(optimizer, q, targets, batch.weights, loss, max_grad_norm)
+
+
+def descend(
+    optimizer: torch.optim.Optimizer,
+    q: Tensor,
+    targets: Tensor,
+    weights: Tensor | None,
+    loss: Loss,
+    max_grad_norm: float | None,
+) -> Outcome:
+    """One step of the optimiser on `loss`."""
+    if weights is not None:  # scaling the gradient works even for a loss that is one number
+        q = q.detach() + weights * (q - q.detach())
+    value = _evaluate(loss, q, targets)
+    optimizer.zero_grad()
+    value.backward()
+    parameters = [p for group in optimizer.param_groups for p in group["params"]]
+    norm = nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
+    if max_grad_norm is not None:
+        nn.utils.clip_grads_with_norm_(parameters, max_grad_norm, norm)
+    optimizer.step()
+    errors = targets - q.detach()
+    return Outcome(
+        loss=value.item(), gradient_norm=norm.item(), mean_error=errors.mean().item(), errors=errors
+    )
+
+
+def features_for_training(torso: nn.Module, inputs: Any, train_mode: bool) -> Tensor:
+    """With `train_mode`, this one pass has dropout and batch statistics. Targets never do."""
+    if not train_mode:
+        return torso(inputs)
+    try:
+        return torso.train()(inputs)
+    finally:
+        torso.eval()
+
+
+def widen_gaps(network: QNetwork, features: Tensor, batch: Batch) -> Batch:
+    """Advantage learning: each reward loses a share of its action's gap to the best.
+
+    The best action keeps its value, and the others fall further behind, out of reach of noise.
+    """
+    if batch.gap_shares is None:
+        return batch
+    q = network.heads(features).mean(0)
+    gaps = q.amax(0) - taken(q[None], batch.actions)[0]
+    return batch._replace(rewards=batch.rewards - batch.gap_shares * gaps, gap_shares=None)
+
+
+def loss_shares(
+    network: QNetwork,
+    features: Tensor,
+    next_features: Tensor,
+    next_value: Tensor,
+    batch: Batch,
+    loss: Loss,
+) -> Any:
+    """[B], from 0 to 1: how hard `loss` pulls on each transition, beside the squared error.
+
+    The sweep and the refit are least-squares steps. Weighted like this, they follow the loss too.
+    """
+    weights = 1.0 if batch.weights is None else batch.weights
+    if loss is SQUARED_ERROR:
+        return weights
+    targets = _present_targets(network, next_features, next_value, batch)
+    q = taken(network.heads(features), batch.actions).detach()
+    with torch.enable_grad():
+        value = _evaluate(loss, q.requires_grad_(), targets)
+        (slope,) = torch.autograd.grad(value, q, materialize_grads=True)
+    excess = (q - targets).detach()
+    shares = (slope * excess).sum(0) / (2 * excess.square().sum(0) / q.numel()).clamp(min=1e-20)
+    return weights * shares.clamp(min=0) / shares.max().clamp(min=1)
+
+
+def _evaluate(loss: Loss, q: Tensor, targets: Tensor) -> Tensor:
+    value = loss(q, targets)
+    if not isinstance(value, Tensor) or not value.requires_grad:
+        raise InputError("A loss must return a tensor that is computed from q, its first argument.")
+    return value.mean() if value.ndim else value
+
+
+def _present_targets(
+    network: QNetwork, next_features: Tensor, next_value: Tensor, batch: Batch
+) -> Tensor:
+    values = batch.optimism(network.heads(next_features)[1:]).amax(1)
+    return batch.rewards + batch.carry * torch.cat([values, next_value[None]])
+
+
+def _normalised_steps(network: QNetwork, features: Tensor, batch: Batch) -> Tensor:
     """[A, B] gradient steps, shrunk by how much each sample overlaps those of the same action.
 
     So the heads never overshoot, and on one-hot features a step of α is the tabular update.
     """
+    chosen = nn.functional.one_hot(batch.actions, network.weight.shape[1]).T.to(features.dtype)
     size = features.abs()
-    overlap = (batch.taken @ size) @ size.T
-    return batch.taken * batch.step_sizes / overlap.clamp_(min=1e-6)
+    overlap = (chosen @ size) @ size.T
+    return chosen * batch.step_sizes / overlap.clamp_(min=1e-6)

@@ -31,7 +31,7 @@ def test_two_halves_with_saving_between_equal_one_run(name):
     assert first.regret + second.regret == pytest.approx(result.regret)
 
 
-@pytest.mark.parametrize("name", [name for name in AGENTS if name != "olq-deep"])
+@pytest.mark.parametrize("name", [name for name in AGENTS if ".deep." not in AGENTS[name]])
 @pytest.mark.parametrize("env_name", ["episodic", "deep-sea"])
 def test_the_compiled_loop_equals_act_and_update(name, env_name):
     class Stepwise:

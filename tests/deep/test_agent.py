@@ -6,9 +6,14 @@ from helpers import Bandit, agent_for, small_agent, through_disk, train
 from torch import nn
 
 import olq_torch as olq
-from olq_torch.deep.counts import GridCounter, SimHashCounter, make_counter
+from olq_torch.deep.counters import (
+    ExactCounter,
+    GridCounter,
+    HashCounter,
+    SimHashCounter,
+    make_counter,
+)
 from olq_torch.deep.encoding import Encoder
-from olq_torch.envs.spaces import Indexer
 
 
 def test_it_explores_deep_sea_and_needs_its_counts_to():
@@ -37,11 +42,12 @@ def test_untried_actions_look_good():
 @pytest.mark.parametrize(
     ("space", "kind"),
     [
-        (Discrete(9), Indexer),
+        (Discrete(9), ExactCounter),
         (Box(-np.inf, np.inf, (4,)), GridCounter),
-        (Box(0, 1, (30,)), SimHashCounter),
-        (Discrete(2**21), SimHashCounter),
-        (Box(0, 255, (8, 8, 3), np.uint8), SimHashCounter),
+        (Box(0, 1, (30,)), HashCounter),
+        (Discrete(2**21), HashCounter),
+        (Box(0, 255, (8, 8, 3), np.uint8), HashCounter),
+        (Box(0, 255, (40, 40, 3), np.uint8), SimHashCounter),
     ],
 )
 def test_the_counter_suits_the_space_and_is_bounded(space, kind):
@@ -57,7 +63,8 @@ def test_the_counter_suits_the_space_and_is_bounded(space, kind):
 @pytest.mark.parametrize("shape", [(10, 10, 4), (3, 40, 40)])
 def test_images_get_convolutions_and_stay_bytes(shape):
     agent, _ = train(Bandit(Box(0, 255, shape, np.uint8)), "olq-deep", 70, replay_size=100)
-    assert agent.network.torso[0].in_channels == min(shape)
+    assert any(isinstance(layer, nn.Conv2d) for layer in agent.network.torso)
+    assert agent.encoder.input_shape[0] == min(shape)
     assert agent.state_dict()["replay"]["observation"].dtype == torch.uint8
 
 
@@ -82,7 +89,7 @@ def test_a_loaded_agent_hashes_as_the_saved_one_did():
     loaded.load_state_dict(through_disk(agent.state_dict()))
     assert loaded.diagnostics() == agent.diagnostics()
     observation = env.reset(seed=0)[0]
-    assert loaded._counter.index(observation) == agent._counter.index(observation)
+    assert loaded.counts.counter.index(observation) == agent.counts.counter.index(observation)
 
 
 @pytest.mark.parametrize(("saved", "loaded"), [(20, 100), (100, 20)])

@@ -51,6 +51,8 @@ def test_the_joint_update_does_not():
     [
         ("CartPole-v1", {}),
         ("inventory", {}),
+        ("CartPole-v1", {"max_grad_norm": 0.01, "ceiling": 1, "rare_share": 0.5, "fade": 3}),
+        ("FrozenLake-v1", {"ceiling": 1, "consistent": True, "widen_gaps": 0.5, "reset": "refit"}),
         ("inventory", {"update": "joint", "span": 0.01, "decay_steps": 99}),
     ],
 )
@@ -59,7 +61,7 @@ def test_the_torch_and_the_compiled_update_agree(name, options):
     options = {"learning_starts": 20, "first_epoch": 10, **options}
     source, _ = train(env, "olq-deep", 100, **options)
     fast, slow = (agent_for(env, "olq-deep", compiled=c, **options) for c in (True, False))
-    assert type(fast._trainer) is not type(slow._trainer)
+    assert (fast.uses_compiled_update, slow.uses_compiled_update) == (True, False)
     observation = env.reset(seed=0)[0]
     for agent in (fast, slow):
         agent.load_state_dict(source.state_dict())

@@ -1,0 +1,124 @@
+"""`boot-dqn`: bootstrapped DQN with randomized priors (Osband and others, 2018).
+
+The defaults are those of bsuite's JAX agent. A continuing task has no episodes, so there a member
+is drawn every `redraw_every` steps, which is a variant.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from pydantic import Field
+from torch import Tensor
+
+from olq_torch.core.options import Count, Fraction, NonNegative
+from olq_torch.deep import update
+from olq_torch.deep.base import ReplayAgent
+from olq_torch.deep.bonuses import block
+from olq_torch.deep.encoding import Inputs
+from olq_torch.deep.ensemble import Ensemble
+from olq_torch.deep.network import taken
+from olq_torch.deep.options import BatchSize, ReplayOptions, Width
+from olq_torch.deep.replay import Experience
+from olq_torch.envs.rules import Step
+
+RESCALE_EVERY = 250  # steps
+
+
+class BootDqnOptions(ReplayOptions):
+    members: Annotated[int, Field(ge=1, le=1024)] = 20
+    """K, the number of networks. They share no weights."""
+    prior_scale: NonNegative = 5.0
+    """β, the weight of each member's fixed random network."""
+    mask_probability: Fraction = 1.0
+    """The chance that a member learns from a given transition."""
+    target_updates: Count = 4
+    """Updates between copies to the target networks."""
+    decay_steps: Count | None = None
+    """If set, the step size falls linearly to a fiftieth over this many steps."""
+    redraw_every: Count = 100
+    """Per step: steps for which one member acts."""
+    hidden: list[Width] = Field([50, 50], max_length=64)
+    """Widths of the built-in torsos' dense layers."""
+    discount: Fraction = 0.99
+    """Used under both objectives."""
+    batch_size: BatchSize = 128
+    """Transitions in an update."""
+    learning_starts: Count = 128
+    """Steps before the first update."""
+    replay_size: Count = 10_000
+    """Transitions kept."""
+
+
+class WithPrior(torch.nn.Module):
+    """Q_k = f_k + β·p_k, where p_k is never trained."""
+
+    def __init__(self, learned: Ensemble, prior: Ensemble, scale: float) -> None:
+        super().__init__()
+        self.learned, self.prior, self.scale = learned, prior.requires_grad_(False), scale
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self.learned(inputs) + self.scale * self.prior(inputs)
+
+
+class BootDqn(ReplayAgent):
+    """Bootstrapped DQN with randomized priors."""
+
+    Options = BootDqnOptions
+    follows_space_defaults = False
+    saved_values = ("_members", "_updates")
+    _updates = 0
+
+    def _make_networks(self, make_torso: Any) -> None:
+        o = self.options
+        sizes = make_torso, self.encoder, o.members, self._actions.size
+        learned, prior = (Ensemble(*sizes) for _ in range(2))
+        self.network = WithPrior(learned, prior, o.prior_scale)
+        self.target = copy.deepcopy(self.network).requires_grad_(False)
+        self._members: dict[int, int] = {}  # which one acts in each environment
+
+    def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
+        fresh = (draws * self.options.members).astype(int).tolist()
+        members = [self._members.setdefault(lane, member) for lane, member in enumerate(fresh)]
+        return self._q(records)[np.arange(len(records)), members]
+
+    def _visit(self, experience: Experience, step: Step) -> None:
+        if step.terminated or step.truncated:
+            self._members.pop(step.lane, None)
+        if not self.per_episode and self.steps % self.options.redraw_every == 0:
+            self._members.clear()
+
+    def _train(self, pace: float) -> update.Outcome:
+        o = self.options
+        with self._own_noise():
+            steps = self.replay.sample(o.batch_size, self._rng)
+            with torch.no_grad():
+                next_q = self.target(steps.next_inputs) + block(steps.next_masks).T
+                carry = o.discount * ~steps.terminated
+                targets = self.scaler(steps.rewards) + carry * next_q.amax(1)
+            q = update.features_for_training(self.network, steps.inputs, o.train_mode)
+            weights = self._bootstrap(steps.rows) * (1 if steps.weights is None else steps.weights)
+            pair, loss = (taken(q, steps.actions), targets), update.find_loss(self.loss)
+            outcome = update.descend(self.optimizer, *pair, weights, loss, o.max_grad_norm)
+            self.replay.feedback(steps.rows, outcome.errors)
+        self._updates += 1
+        if self._updates % o.target_updates == 0:
+            self.target.load_state_dict(self.network.state_dict())
+        return outcome._replace(errors=None)
+
+    def _after_step(self) -> None:
+        if self.steps % RESCALE_EVERY == 0:
+            self._fit_reward_scale()
+
+    def _bootstrap(self, rows: Tensor) -> Any:
+        """[K, B] of 0 and 1. Each transition has its own, fixed by the step at which it came."""
+        o, replay = self.options, self.replay
+        if o.mask_probability == 1:
+            return torch.ones(1, device=rows.device)
+        ages = (replay.added - 1 - rows) % replay.capacity
+        streams = [np.random.default_rng([self._torch_seed, self.steps - a]) for a in ages.tolist()]
+        chances = np.array([stream.random(o.members) for stream in streams]).T
+        return torch.from_numpy(chances < o.mask_probability).to(rows.device).float()

@@ -1,0 +1,121 @@
+"""From the options to the parts: each is built in, or named as `module:Name`, or given."""
+
+import contextlib
+import copy
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from olq_torch.core.errors import InputError, brief, unknown
+from olq_torch.core.options import import_object
+from olq_torch.core.random import Purpose, derive_seed
+from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.torsos import OneHot, make_torso
+from olq_torch.envs.spaces import Space
+
+_GLOBAL_STREAM = threading.RLock()
+
+
+def stream_seeds(seed: int) -> tuple[int, int]:
+    """From an agent's seed: the seed of its first weights, and that of its NumPy generator."""
+    return derive_seed(seed, Purpose.NETWORK), derive_seed(seed, Purpose.AGENT)
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Borrow torch's global stream, the only one that layers can draw from, and restore it."""
+    with _GLOBAL_STREAM:
+        before = torch.get_rng_state()
+        torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            torch.set_rng_state(before)
+
+
+def own_part(kind: str, choice: Any, built_in: Sequence[str]) -> Any:
+    """What the user supplied as this option, or None if it names a built-in part."""
+    if not isinstance(choice, str):
+        return choice
+    if ":" in choice:
+        return import_object(choice)
+    if choice not in built_in:
+        raise unknown(kind, choice, built_in)
+    return None
+
+
+def checked_part(kind: str, part: Any, base: type) -> Any:
+    if not isinstance(part, base):
+        raise InputError(f"The {kind} must extend olq_torch.deep.{base.__name__}: {brief(part)}.")
+    return part
+
+
+def make_encoder_and_torso(space: Space, options: Any) -> tuple[Encoder, Callable[[], nn.Module]]:
+    """The encoder, and a function that makes torsos for it.
+
+    A torso of the user's that cannot take structured inputs is offered flat ones.
+    """
+    o, own_encoder = options, own_part("encoder", options.encoder, ["structured", "flat"])
+    if own_encoder:
+        encoder = checked_part("encoder", own_encoder(space), Encoder).eval()
+    else:
+        encoder = Encoder(space, o.channels, o.check_bounds, flat=o.encoder == "flat")
+    own = own_part("torso", o.torso, ["auto", "mlp", "conv"])
+    if own is None:
+        return encoder, lambda: make_torso(encoder, o.hidden, o.torso)
+    flat = encoder if own_encoder else Encoder(space, o.channels, o.check_bounds, flat=True)
+    if flat.input_shape != encoder.input_shape:
+        with seeded(0):
+            if _refusal(own, encoder) and not _refusal(own, flat):
+                encoder = flat
+    return encoder, lambda: _own_torso(own, encoder)
+
+
+def count_features(torso: nn.Module, encoder: Encoder) -> int:
+    """Try `torso`, which also gives lazy layers their weights."""
+    try:
+        with torch.no_grad():
+            features = torso.eval()(encoder.inputs(encoder.blank(3)))
+    except (RuntimeError, TypeError, LookupError, ValueError, AttributeError) as error:
+        shape = encoder.input_shape
+        shape = list(shape) if isinstance(shape, tuple) else shape
+        raise InputError(f"The torso cannot take inputs of shape {shape}: {error}") from None
+    if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != 3:
+        found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
+        raise InputError(f"A torso must return [batch, features], not {found}.")
+    return features.shape[1]
+
+
+def make_optimizer(choice: Any, network: nn.Module, rate: float) -> Any:
+    own = own_part("optimizer", choice, ["adam", "torch.optim:RMSprop", "torch.optim:SGD"])
+    if own is None:
+        return torch.optim.Adam(network.parameters(), lr=rate, fused=True)
+    return own(network.parameters(), lr=rate)
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).cpu().to(name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError(f"Cannot use the device {brief(name)}: {reason}") from None
+
+
+def _own_torso(given: Any, encoder: Encoder) -> nn.Module:
+    torso = copy.deepcopy(given) if isinstance(given, nn.Module) else given(encoder.input_shape)
+    if not isinstance(torso, nn.Module):
+        raise InputError(f"A torso must be a torch module, not {brief(torso)}.")
+    blank = encoder.inputs(encoder.blank(1))
+    gets_indices = isinstance(blank, Tensor) and blank.ndim == 1
+    return nn.Sequential(OneHot(encoder.size), torso) if gets_indices else torso
+
+
+def _refusal(given: Any, encoder: Encoder) -> Exception | None:
+    try:
+        count_features(_own_torso(given, encoder).cpu(), encoder)
+    except Exception as error:  # whatever it is, it comes again when the torso is made in earnest
+        return error
+    return None
