@@ -1,12 +1,13 @@
 """Lost-sales inventory with a lead time, whose states grow exponentially with that time."""
 
 import functools
-from typing import Annotated, Any
+import math
+from typing import Annotated, Any, Literal
 
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Discrete
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy.special import gammaln, xlogy
 
 from olq_torch.core import limits
@@ -28,11 +29,19 @@ class LostSales(Recipe):
     holding: NonNegative = 1.0
     """Cost of an item left over."""
     demand: Annotated[float, Field(gt=0, le=10**5)] = 5.0
-    """Mean of the Poisson demand."""
+    """Mean of the demand."""
+    distribution: Literal["poisson", "geometric"] = "poisson"
+    """Of the demand. Geometric demand starts at 0."""
     max_order: Quantity = 10
-    """Largest order."""
+    """Largest order. With geometric demand it is 20 unless you set it."""
     max_stock: Quantity = 30
-    """Most stock on hand; a delivery past it is lost."""
+    """Most stock on hand; a delivery past it is lost. With geometric demand, 60 unless set."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _make_room_for_geometric_demand(cls, given: Any) -> Any:
+        is_geometric = isinstance(given, dict) and given.get("distribution") == "geometric"
+        return {"max_order": 20, "max_stock": 60, **given} if is_geometric else given
 
     @property
     def sizes(self) -> list[int]:
@@ -41,8 +50,25 @@ class LostSales(Recipe):
 
     @property
     def max_demand(self) -> int:
-        """Demand is cut off some eight standard deviations up, to bound the cost."""
+        """Demand is cut off far up, to bound the cost."""
+        if self.distribution == "geometric":
+            return int(math.log(1e-8) / -math.log1p(1 / self.demand)) + 1
         return int(self.demand + 8 * self.demand**0.5 + 4)
+
+    def demand_chances(self) -> np.ndarray:
+        """Of 0 … `max_demand`."""
+        mean, demand = self.demand, np.arange(self.max_demand + 1)
+        if self.distribution == "geometric":
+            chance = (mean / (1 + mean)) ** demand / (1 + mean)
+        else:
+            chance = np.exp(xlogy(demand, mean) - mean - gammaln(demand + 1))
+        chance[-1] += max(1 - chance.sum(), 0)
+        return chance
+
+    def draw_demand(self, rng: np.random.Generator) -> int:
+        if self.distribution == "geometric":
+            return min(rng.geometric(1 / (1 + self.demand)) - 1, self.max_demand)
+        return min(rng.poisson(self.demand), self.max_demand)
 
     def cost(self, stock: Any, demand: Any) -> Any:
         left = stock - demand
@@ -57,8 +83,7 @@ class LostSales(Recipe):
         states = (self.max_stock + 1) * pipelines
         limits.check_entries(states * actions * (self.max_demand + 1))
         s, a, demand = np.ogrid[:states, :actions, : self.max_demand + 1]
-        chance = np.exp(xlogy(demand, self.demand) - self.demand - gammaln(demand + 1))
-        chance[..., -1] += max(1 - chance.sum(), 0)
+        chance = self.demand_chances()[demand]
         stock, pipeline = np.divmod(s, pipelines)
         arriving, later = np.divmod(pipeline * actions + a, pipelines)
         on_hand = np.minimum(np.maximum(stock - demand, 0) + arriving, self.max_stock)
@@ -93,7 +118,7 @@ class LostSalesEnv(gymnasium.Env[Any, Any]):
         recipe = self.recipe
         if not 0 <= action <= recipe.max_order:
             raise InputError(f"The action {action} is not in {self.action_space}.")
-        demand = min(self.np_random.poisson(recipe.demand), recipe.max_demand)
+        demand = recipe.draw_demand(self.np_random)
         stock, arriving, *later = *self.state, int(action)
         self.state = [min(max(stock - demand, 0) + arriving, recipe.max_stock), *later]
         return np.array(self.state), -recipe.cost(stock, demand), False, False, {}

@@ -1,0 +1,33 @@
+"""The lost-sales test bed against Zipkin's (2008) optimal costs."""
+
+import numpy as np
+import pytest
+
+import olq_torch as olq
+from deep.benchmarks.lost_sales import exact_cost
+
+
+@pytest.mark.parametrize(("penalty", "lead_time", "cost"), [(4, 1, 9.82), (39, 2, 26.21)])
+def test_geometric_demand_has_the_published_optimum(penalty, lead_time, cost):
+    env = olq.make_env("lost-sales", distribution="geometric", penalty=penalty, lead_time=lead_time)
+    assert -olq.mdp.solve(env.unwrapped.model).gain == pytest.approx(cost, abs=0.005)
+
+
+def test_geometric_demand_is_drawn_as_the_model_has_it():
+    recipe, rng = (
+        olq.make_env("lost-sales", distribution="geometric").recipe,
+        np.random.default_rng(0),
+    )
+    drawn = np.bincount([recipe.draw_demand(rng) for _ in range(20_000)]) / 20_000
+    assert drawn[:10] == pytest.approx(recipe.demand_chances()[:10], abs=0.01)
+
+
+def test_the_benchmarks_exact_cost_is_the_models():
+    env = olq.make_env("lost-sales", lead_time=3, max_order=7, max_stock=15)
+    states = np.indices(env.recipe.sizes).reshape(3, -1).T
+
+    def base_stock(states):
+        return (18 - states.sum(1)).clip(0, 7)
+
+    gain = olq.mdp.policy_gain(env.model, base_stock(states))
+    assert exact_cost(env.recipe, base_stock) == pytest.approx(-gain)
