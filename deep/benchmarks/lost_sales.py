@@ -27,8 +27,6 @@ OPTIMA = {  # Zipkin (2008), at those lead times
 class WithoutModel(gymnasium.Env):
     """Plays as `env` does. The runner then builds and solves no model, which would take long."""
 
-    objective = "per-step"
-
     def __init__(self, env: gymnasium.Env) -> None:
         self.observation_space, self.action_space = env.observation_space, env.action_space
         self.reset, self.step = env.reset, env.step
@@ -66,9 +64,9 @@ def excess_cost(
 ) -> float:
     """In percent."""
     recipe = LostSales(distribution=distribution, penalty=penalty, lead_time=lead_time)
-    envs = [WithoutModel(recipe.environment()) for _ in range(ENVS)]
-    agent = agent_for(envs[0], name, seed, **options)
-    olq.run(envs, agent, STEPS, log_every=STEPS)
+    envs = gymnasium.vector.SyncVectorEnv([lambda: WithoutModel(recipe.environment())] * ENVS)
+    agent = agent_for(envs.envs[0], name, seed, **options)
+    olq.run(envs, agent, STEPS, objective="per-step", log_every=STEPS)
     values = agent.export()
     cost = exact_cost(recipe, lambda states: values(torch.tensor(states)).argmax(1).numpy())
     return 100 * (cost / OPTIMA[distribution][penalty][LEAD_TIMES.index(lead_time)] - 1)
