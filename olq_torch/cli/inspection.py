@@ -32,7 +32,7 @@ def inspect_mdp(
         raise InputError(f"{policy_file} exists. Choose another name for the policy.")
     solution, notes = solve(mdp), list(mdp.notes)
     if policy_file:
-        write_policy(policy_file, mdp, np.eye(mdp.actions)[solution.policy])
+        write_policy(policy_file, mdp, solution.policy, reachable_only=solution.reachable_only)
     searched, search = search_where_it_matters(mdp, horizon)
     frequent = search.best if search.best and (horizon or search.best.is_useful) else None
     numbers = np.arange(mdp.states) if searched is mdp else np.flatnonzero(mdp.reachable)

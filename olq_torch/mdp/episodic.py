@@ -124,11 +124,34 @@ def timed_values(mdp: FiniteMDP, limit: int) -> np.ndarray:
         previous, v = v, best_of_each_state(q[k])
         # No later step changes a value by more than this one did.
         if np.abs(v - previous).max() * (limit - k - 1) <= EPSILON * unit:
+            _check_digits(mdp, q[: k + 1])
             return q if k + 1 == rows else q[: k + 1].copy()
     raise InputError(
         f"The best returns within a time limit of {limit:,} steps would take too much memory or "
         f"time: they were still changing after {rows:,} steps."
     )
+
+
+def _check_digits(mdp: FiniteMDP, q: np.ndarray) -> None:
+    """Follow the rounding errors of backward induction, if a reward is large enough to matter."""
+    sizes = np.where(mdp.available, np.abs(mdp.R), 0)
+    usual, starts = _usual_size(sizes), mdp.start > 0
+    if EPSILON * sizes.max() * len(q) <= ACCEPTED_ERROR * usual:
+        return
+    error = np.zeros(mdp.states)
+    for row in q:
+        doubt = (mdp.continuing @ error).reshape(row.shape) + EPSILON * sizes
+        error = best_of_each_state(row - best_of_each_state(row)[:, None] + doubt)
+    if (error > ACCEPTED_ERROR * np.maximum(np.abs(q[-1].max(axis=1)), usual))[starts].any():
+        raise _cancelled("The best return", float(sizes.max()))
+
+
+def _usual_size(sizes: np.ndarray) -> float:
+    return float(np.quantile(sizes[sizes > 0], 0.25, method="lower")) if sizes.any() else 0.0
+
+
+def _cancelled(what: str, size: float) -> InputError:
+    return InputError(f"{what} cannot be found in float64: rewards of {size:.3g} cancel.")
 
 
 def policy_return(mdp: FiniteMDP, policy: ArrayLike, cap: int) -> tuple[float, float]:
@@ -146,9 +169,6 @@ def policy_return(mdp: FiniteMDP, policy: ArrayLike, cap: int) -> tuple[float, f
         chance = float(alive.sum())
         if chance < 1e-15 and chance * largest * (cap - step) <= EPSILON * gross:
             break
-    usual = float(np.median(sizes[sizes > 0])) if largest else 0.0
-    if EPSILON * gross > ACCEPTED_ERROR * max(abs(total), usual):
-        raise InputError(
-            f"This policy's return cannot be found in float64: rewards of {largest:.3g} cancel."
-        )
+    if EPSILON * gross > ACCEPTED_ERROR * max(abs(total), _usual_size(sizes)):
+        raise _cancelled("This policy's return", largest)
     return total, float(alive.sum())

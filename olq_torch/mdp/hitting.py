@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from olq_torch.core.errors import InputError
-from olq_torch.mdp.frequent import best_available, find_frequent_state
+from olq_torch.mdp.frequent import FrequentState, best_available, find_frequent_state
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.reach import (
     UNDERFLOW,
@@ -20,7 +20,13 @@ from olq_torch.mdp.reach import (
 )
 from olq_torch.mdp.totals import Stopping
 
-__all__ = ["best_available", "find_frequent_state", "hitting_probability", "worst_hitting_time"]
+__all__ = [
+    "FrequentState",
+    "best_available",
+    "find_frequent_state",
+    "hitting_probability",
+    "worst_hitting_time",
+]
 
 
 def hitting_probability(mdp: FiniteMDP, state: int, horizon: int) -> float:

@@ -12,9 +12,14 @@ ENOUGH_VISITS = 30  # of a state, for each action that it has
 
 
 def write_policy(
-    path: Path, mdp: FiniteMDP, policy: np.ndarray, visits: np.ndarray | None = None
+    path: Path,
+    mdp: FiniteMDP,
+    policy: np.ndarray,
+    visits: np.ndarray | None = None,
+    *,
+    reachable_only: bool = False,
 ) -> None:
-    """Write [S, A] probabilities as rows of state, action, probability, with their names.
+    """Write [S] actions or [S, A] probabilities as rows of state, action, probability, by name.
 
     With a learner's `visits` [S, A], each row also has its state's visits, and a note if they are
     too few to trust the row.
@@ -22,6 +27,8 @@ def write_policy(
     played = policy_matrix(mdp, policy).sum(axis=0).reshape(mdp.R.shape)
     if mdp.goals is not None:
         played[mdp.goals] = 0
+    if reachable_only:
+        played[~mdp.reachable] = 0
     pairs = np.argwhere(played).tolist()
     rows = ((mdp.state_name(s), mdp.action_name(a), played[s, a]) for s, a in pairs)
     if visits is None:
@@ -35,8 +42,8 @@ def write_policy(
 def _notes(mdp: FiniteMDP, played: np.ndarray, visits: np.ndarray) -> list[str]:
     totals, choices = visits.sum(axis=1), mdp.available.sum(axis=1)
     untried = ((played > 0) & (visits == 0)).any(axis=1)
-    return np.select(
-        [totals == 0, untried | (totals < ENOUGH_VISITS * choices)],
-        ["too little data: never visited", "too little data"],
+    return np.select(  # with one action, there is no choice to doubt
+        [choices == 1, totals == 0, untried | (totals < ENOUGH_VISITS * choices)],
+        ["", "too little data: never visited", "too little data"],
         default="",
     ).tolist()

@@ -5,13 +5,14 @@ is at most the largest of them, and at least the gain of any one policy. Both bo
 rounding, and an answer is given only if they nearly meet.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from olq_torch.core.errors import InputError
 from olq_torch.mdp import graph
-from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, Transitions, least_size
+from olq_torch.mdp.linear import ACCEPTED_ERROR, DIRECT_STATES, EPSILON, Transitions, least_size
 from olq_torch.mdp.model import LARGEST_REWARD, FiniteMDP
 from olq_torch.mdp.operators import action_values, bellman, span
 from olq_torch.mdp.policy_iteration import Iterated, iterate_policies, policy_chain
@@ -28,7 +29,7 @@ REFINEMENTS = 8  # each gains about 14 digits
 class Solution:
     """ρ* lies within `error` of `gain`. `gaps[s, a]` is V*(s) − Q*(s, a), or `inf` if s lacks a.
 
-    If `reachable_only`, the states that the start cannot reach were left out, as they have
+    If `reachable_only`, the states that the start cannot reach were left out, as they may have
     another gain. Their bias and gaps are then 0.
     """
 
@@ -54,11 +55,13 @@ def solve(mdp: FiniteMDP) -> Solution:
     Raises `InputError` if the states that the start can reach differ in their optimal gain, or if
     float64 cannot give that gain to about seven digits.
     """
-    try:
+    if mdp.reachable.all():
         return _solve_all_states(mdp)
-    except InputError:
-        if mdp.reachable.all():
-            raise
+    # Values for the other states too, unless that would be a long search that is likely to fail.
+    is_joined = graph.reached_from(graph.state_graph(mdp.P).T, mdp.reachable).all()
+    if is_joined or mdp.states <= DIRECT_STATES:
+        with contextlib.suppress(InputError):
+            return _solve_all_states(mdp)
     part = _solve_all_states(mdp.reachable_part())
     bias, gaps = np.zeros(mdp.states), np.where(mdp.available, 0, np.inf)
     bias[mdp.reachable], gaps[mdp.reachable] = part.bias, part.gaps

@@ -59,7 +59,8 @@ def test_a_table_with_missing_actions_and_an_unreachable_state(tmp_path, olq_cli
     assert page.index("<h1>machine.csv") < page.index("assumption holds") < page.index("<math>")
     assert olq_cli("certify", "machine.csv", "--steps", 500, "--seeds", 1, "--strict")[0] == 0
 
-    facts = inspect_mdp("machine.csv", {}, None, None)
+    facts = inspect_mdp("machine.csv", {}, None, tmp_path / "best.csv")
+    assert (tmp_path / "best.csv").read_text().split()[1:] == ["new,run,1.0", "worn,mend,1.0"]
     assert (facts["gain"], facts["uniform_gain"]) == pytest.approx((2, 5 / 6))
     assert (facts["smallest_gap"], facts["states_left_out"]) == (pytest.approx(7), [2])
     assert "'remark'" in facts["notes"][0]

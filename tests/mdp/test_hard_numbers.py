@@ -87,6 +87,27 @@ def test_a_state_that_the_start_cannot_reach_does_not_count():
     assert solution.gaps == pytest.approx(np.array([[0.5, 0], [0, 0], [0, 0]]))
 
 
+@pytest.mark.parametrize("ends", [0, 0.01])
+def test_a_large_mdp_with_traps_and_a_state_out_of_reach(ends):
+    def model(penalty):
+        rng, size = np.random.default_rng(0), 1500
+        targets, rewards = rng.integers(20, size - 1, size=(size, 2, 3)), -rng.random((size, 2, 1))
+        targets[20:, 1, 0], targets[-1], rewards[:20] = (
+            rng.integers(20, size=size - 20),
+            -1,
+            penalty,
+        )
+        s, terminal = np.arange(size)[:, None, None], rng.random(targets.shape) < [[ends], [0]]
+        outcomes = (s, [[0], [1]], targets % size, 1 / 3, rewards, terminal)
+        return FiniteMDP.from_outcomes(size, 2, *outcomes, start=20)
+
+    mild, huge = model(-1e4), model(-1e15)
+    assert solve(huge).gain == pytest.approx(policy_gain(mild, np.zeros(1500)), rel=1e-9)
+    if ends:
+        best = episode_values(huge)[20].max()
+        assert best == pytest.approx(policy_return(mild, np.zeros(1500), 10**5)[0], rel=1e-9)
+
+
 def test_a_rare_way_to_a_better_class_is_taken():
     rows = [(0, 0, 0, 1, 0.5, 0), (0, 1, 0, 1 - 1e-14, 0, 0), (0, 1, 1, 1e-14, 0, 0)]
     assert solve(from_rows(*rows, (1, 0, 1, 1, 1, 0))).gain == pytest.approx(1)
@@ -147,3 +168,5 @@ def test_a_return_counts_a_rare_huge_penalty_and_refuses_one_that_cancels():
     steps = [(s, 0, (s + 1) % 5, 1, r, s == 4) for s, r in enumerate([1e20, 1, 1, 1, -1e20])]
     with pytest.raises(olq.InputError, match="cancel"):
         policy_return(from_rows(*steps), [0] * 5, 10)
+    with pytest.raises(olq.InputError, match="cancel"):
+        timed_values(from_rows(*steps), 10)
