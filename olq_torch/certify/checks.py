@@ -65,9 +65,12 @@ class Checks:
     def _check_model(self, assumption: Finding) -> Solution:
         premise, found = self.premise, self.findings
         if not premise.p and assumption.verdict == "violated":
-            raise InputError("It rests on the assumption, which fails.")
+            raise InputError(
+                "The paper's claims rest on the assumption, which fails. The tight constants "
+                "(agent.constants=tight) do not need it."
+            )
         if not premise.p:
-            raise InputError("It needs the assumption's H and p, which the search did not find.")
+            raise InputError("The paper's claims need H and p, which the search did not find.")
         self.options = self.options | {"horizon": premise.horizon, "p": premise.p}
         found["assumption-equivalence"] = attempt(assumptions.check_equivalence, premise)
         solution = solve(premise.mdp)

@@ -31,7 +31,7 @@ _PAPERS = {
     ),
     "optimism": (
         r"$V^h ≥ L^{H − h + 1} {\bar L}^k {\bar V}^{ℓ − k}$ and "
-        r"${\bar V}^ℓ ≥ {\bar L}^k {\bar V}^{ℓ − k}$"
+        r"${\bar V}^ℓ ≥ {\bar L}^k {\bar V}^{ℓ − k}$, for the earlier epochs $ℓ − k = K j + 1$."
     ),
     "upper-bound": (
         r"$Q^h ≤ R + P L^{H − h} {\bar L}^k {\bar V}^{ℓ − k} + 4 g$ for the greedy action, and "

@@ -42,7 +42,8 @@ def summarise(
 ) -> list[str]:
     paragraphs = [f"{_ASSUMPTION[assumption.verdict]} {assumption.detail}"]
     if runs is None:
-        paragraphs.append(f"No runs were made. {checks.findings['optimism'].detail}")
+        reason = checks.findings["optimism"].detail
+        paragraphs.append(f"Nothing is guaranteed or measured here. {reason}")
     else:
         paragraphs.append(_guarantee(checks, assumption))
         paragraphs.append(_measurement(checks, runs))
@@ -60,7 +61,7 @@ def _describe_smaller_bonuses(smaller: dict[str, Any]) -> str:
         return "Optimism was seen to fail with this bonus already."
     best = regrets.index(min(regrets))
     if failing is None:
-        seen = "optimism did not fail even with no bonus, as the early epochs left it enough slack"
+        seen = "optimism did not fail even with no bonus"
     else:
         seen = f"optimism held with the bonus down to b = {safe:.3g}, and failed at {failing:.3g}"
     return (
