@@ -22,6 +22,7 @@ class Player:
         if not all(callable(getattr(agent, name, None)) for name in ("act", "update")):
             raise InputError(f"Expected an agent, as from olq.make_agent, not {brief(agent)}.")
         self.agent, self.name = agent, agent_name(agent)
+        self.first_options = self.options  # before a run fills any in
         self.has_loop = isinstance(agent, protocol.HasLoop)
         self.is_compiled = self.has_loop and bool(getattr(agent, "compiled", True))
         self.follows_one_trajectory = bool(getattr(agent, "follows_one_trajectory", False))

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium
 
-from olq_torch.agents.registry import AGENTS, agent_class, make_agent, options_class, stored_options
+from olq_torch.agents.registry import AGENTS, make_agent, options_class, stored_options
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import import_object, is_placeholder, plain_options
 from olq_torch.envs import calls
@@ -132,17 +132,15 @@ def env_spec(folder: Folder, cell: Cell) -> dict[str, Any]:
     return recipe.former_defaults | stored if recipe else stored
 
 
-def resolve(folder: Folder, cell: Cell) -> dict[str, dict[str, Any]]:
+def resolve(folder: Folder, cell: Cell, player: Player) -> dict[str, dict[str, Any]]:
     """Every option of a cell. What a run fills in from the model is left to each run."""
-    agent = agent_spec(folder, cell)
-    given = folder.objects.attach(agent)
-    name = given.pop("name")
-    if declared := options_class(name):
-        options = dict(declared.parse(given, "agent"))
-        if options.get("constants") == "tuned":
-            tuned = getattr(agent_class(name), "tuned", {})
-            options |= {key: x for key, x in tuned.items() if options.get(key, 0) is None}
-        agent = plain_options(options) | {k: x for k, x in agent.items() if x is not None}
+    options, given = dict(player.first_options), agent_spec(folder, cell)
+    if options.get("constants") == "tuned":  # these are filled in too, but owe nothing to a model
+        tuned = getattr(player.agent, "tuned", {})
+        options |= {key: x for key, x in tuned.items() if options.get(key, 0) is None}
+    declared = options_class(folder.objects.attach(given["name"]))
+    agent = plain_options(options if declared else {})
+    agent |= {key: x for key, x in given.items() if x is not None or key not in agent}
     return {"agent": agent, "env": resolved_env(folder, cell)}
 
 

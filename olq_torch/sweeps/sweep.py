@@ -97,7 +97,7 @@ def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> list[bool]:
     for cell in cells:
         try:
             session = make_session(folder, cell, folder.config.seeds[0])
-            folder.resolved[cell.path] = resolve(folder, cell)
+            folder.resolved[cell.path] = resolve(folder, cell, session.player)
         except InputError as error:
             raise InputError(f"{cell.label} on {cell.env_label}: {error}") from None
         planned_for = session.player.options.get("total_steps")
