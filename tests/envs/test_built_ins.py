@@ -98,3 +98,21 @@ def test_a_table_that_may_be_wrong_is_not_used():
 def test_mistakes_are_named(name, options, message):
     with pytest.raises(olq.InputError, match=message):
         olq.make_env(name, **options)
+
+
+@pytest.mark.parametrize(("name", "size", "states"), [("two-room", 9, 73), ("four-room", 5, 20)])
+def test_rooms_without_slips_take_the_shortest_way_round(name, size, states):
+    mdp = olq.make_env(name, size=size, slip=0).model
+    assert mdp.states == states
+    assert olq.mdp.solve(mdp).gain == pytest.approx(1 / (2 * (size - 1) + 1))
+
+
+def test_a_slip_goes_sideways_or_nowhere():
+    mdp = olq.make_env("gridworld", size=3, walls=0).model
+    assert dense(mdp)[4, 1] == pytest.approx([0, 0.1, 0, 0, 0.1, 0.7, 0, 0.1, 0])
+    assert dense(mdp)[0, 0, :2] == pytest.approx([0.9, 0.1])  # walls stop two of the three moves
+
+
+@pytest.mark.parametrize("instance", range(5))
+def test_a_random_gridworlds_goal_can_be_reached(instance):
+    assert olq.mdp.solve(olq.make_env("gridworld", walls=0.4, instance=instance).model).gain > 0.005
