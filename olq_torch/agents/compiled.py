@@ -43,6 +43,8 @@ class CompiledAgent(Learner):
     learn: ClassVar[Callable[..., None]]
     assumed_range: ClassVar[tuple[float, float] | None] = (0.0, 1.0)
     """The reward range while none is known. None takes it from the rewards seen."""
+    needs_true_range: ClassVar[bool] = False
+    """If false, rewards may fall a little outside the range before it is widened."""
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
@@ -115,7 +117,12 @@ class CompiledAgent(Learner):
         bounds = self.options.reward_range or (task.model and task.model.reward_range)
         scale = RewardScale(*bounds) if bounds else self.scale
         scale = scale._replace(per_episode=task.per_episode)
-        return scale.covering(*task.model.reward_range) if task.model else scale
+        return self._covering(scale, *task.model.reward_range) if task.model else scale
+
+    @property
+    def pairs(self) -> int:
+        """S·A, less the pairs that the model is known to lack."""
+        return self._sets.pairs
 
     @property
     def per_episode(self) -> bool:
@@ -181,7 +188,7 @@ class CompiledAgent(Learner):
             self._build()
         else:
             scale = self.scale._replace(per_episode=self.per_episode or task.per_episode)
-            self._change_scale(scale.covering(*model.reward_range) if model else scale)
+            self._change_scale(self._covering(scale, *model.reward_range) if model else scale)
             self._follow_all_actions()
 
     def policy(self) -> np.ndarray:
@@ -282,15 +289,18 @@ class CompiledAgent(Learner):
         self._note_rewards(reward, reward)
         if self.steps == 0 and not self.options.reward_range:
             self._start_range_at(reward)
-        scale = self.scale.covering(reward, reward)
+        scale = self._covering(self.scale, reward, reward)
         if terminated and not scale.per_episode:
             scale = scale._replace(per_episode=True)
         is_tiny = 0 < scale.high - scale.low < scale.least_width / 10
-        if is_tiny and self.steps >= PATIENCE * self._sets.pairs:
+        if is_tiny and self.steps >= PATIENCE * self.pairs:
             self.scale = scale._replace(least_width=0.0)
             self._build()
         elif scale is not self.scale:
             self._change_scale(scale)
+
+    def _covering(self, scale: RewardScale, low: float, high: float) -> RewardScale:
+        return scale.enclosing(low, high) if self.needs_true_range else scale.covering(low, high)
 
     def _start_range_at(self, reward: float) -> None:
         if self.scale.least_width or not self.scale.holds(reward, reward):
@@ -313,7 +323,7 @@ class CompiledAgent(Learner):
 
     def _change_scale(self, scale: RewardScale) -> None:
         old, self.scale = self.scale, scale
-        if scale.per_episode != old.per_episode:  # constants may depend on the objective
+        if scale != old:  # constants may depend on the range and the objective
             self._rebuild_keeping_tables()
         stretch = scale.factor / old.factor
         shift = (old.offset - scale.offset) * scale.factor

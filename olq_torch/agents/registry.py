@@ -24,6 +24,9 @@ AGENTS = {
     "early-settled": "olq_torch.baselines.early_settled:EarlySettled",
     "ucrl2": "olq_torch.baselines.ucrl2:Ucrl2",
     "psrl": "olq_torch.baselines.psrl:Psrl",
+    "ucrl3": "olq_torch.baselines.ucrl3:Ucrl3",
+    "imed-rl": "olq_torch.baselines.imed_rl:ImedRl",
+    "randql": "olq_torch.baselines.randql:RandQL",
     "differential-q": "olq_torch.baselines.differential_q:DifferentialQ",
     "uniform": "olq_torch.baselines.uniform:Uniform",
 }

@@ -51,6 +51,16 @@ class RewardScale(NamedTuple):
             return self
         return self._replace(low=min(self.low, low), high=max(self.high, high))
 
+    def enclosing(self, low: float, high: float) -> Self:
+        """Widened if [low, high] reaches outside at all, and then by half its width or more."""
+        if self.low <= low and high <= self.high:
+            return self
+        slack = (self.high - self.low) / 2
+        return self._replace(
+            low=min(low, self.low - slack) if low < self.low else self.low,
+            high=max(high, self.high + slack) if high > self.high else self.high,
+        )
+
 
 def range_note(given: tuple[float, float]) -> str:
     return (

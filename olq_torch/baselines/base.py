@@ -3,18 +3,17 @@
 import math
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 import torch
 
-from olq_torch.agents.compiled import CompiledAgent
+from olq_torch.agents.habit import HabitAgent, played
 from olq_torch.agents.rewards import AgentOptions
+from olq_torch.core.choices import argmax_among
 from olq_torch.core.errors import InputError
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Count, Horizon, NonNegative, Risk
-from olq_torch.core.random import argmax
 from olq_torch.envs.task import Task
 from olq_torch.mdp.episodic import episode_length
-
-DISCOUNT = 0.99  # lets the model-based planners take on the per-episode objective
 
 
 class BaselineOptions(AgentOptions):
@@ -27,7 +26,7 @@ class HorizonAwareOptions(BaselineOptions):
     """T, for the theory's constants. A run fills it in."""
 
 
-class Baseline(CompiledAgent):
+class Baseline(HabitAgent):
     Options: ClassVar[type[AgentOptions]] = BaselineOptions
     tuned: ClassVar[dict[str, Any]] = {}
 
@@ -59,16 +58,10 @@ class EpisodicOptions(HorizonAwareOptions):
     """δ in the theory's ι = ln(SAT/δ). The tuned setting has ι = 1."""
 
 
-class EpisodicBaseline(Baseline):
+class StepwiseBaseline(Baseline):
     """Its tables are [H, S, A], and `tables.step` counts the steps of the episode."""
 
-    Options = EpisodicOptions
     follows_one_trajectory = True
-
-    def theory(self) -> dict[str, Any]:
-        self.require("total_steps")
-        pairs = self.states * self.actions
-        return {"c": 1.0, "iota": math.log(pairs * self.options.total_steps / self.options.delta)}
 
     def facts(self, task: Task, steps: int) -> dict[str, Any]:
         length = task.model and episode_length(task.model)
@@ -83,15 +76,14 @@ class EpisodicBaseline(Baseline):
             raise InputError(f"horizon is {given}, but this MDP's episodes have {length} steps.")
         return {**super().facts(task, steps), "horizon": length}
 
-    def optimistic_tables(self) -> dict[str, Any]:
-        """The constants and the tables that all three episodic learners have."""
+    def stepwise_tables(self) -> dict[str, Any]:
         self.require("horizon")
         H = self.options.horizon
         v = self.table(H + 1, self.states, fill=H)
         v[H] = 0
         counts = self.counter(H, self.states, self.actions)
         return {
-            **self.constants(),
+            **self.shared_tables(),
             "q": self.per_pair(H),
             "v": v,
             "counts": counts,
@@ -106,10 +98,40 @@ class EpisodicBaseline(Baseline):
         usual_step = self.tables.counts[:, states].sum(-1, keepdim=True).argmax(0, keepdim=True)
         return self.tables.q[:, states].take_along_dim(usual_step, dim=0)[0]
 
+    def tried(self, states: int | slice) -> np.ndarray:
+        return self.views.counts[:, states].any(axis=0)
+
+    def follow_actions(self, states: np.ndarray) -> None:
+        m = self.views
+        best = np.where(m.missing[states], -np.inf, m.q[:, states]).max(axis=-1)
+        m.v[:-1, states] = np.minimum(best, len(m.q))
+
+
+class EpisodicBaseline(StepwiseBaseline):
+    """An episodic learner with a bonus."""
+
+    Options = EpisodicOptions
+
+    def theory(self) -> dict[str, Any]:
+        self.require("total_steps")
+        o = self.options
+        return {"c": 1.0, "iota": math.log(self.pairs * o.total_steps / o.delta)}
+
+    def optimistic_tables(self) -> dict[str, Any]:
+        return {**self.stepwise_tables(), **self.constants()}
+
+
+def spread_over(chances: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """Rows of `chances` without their absent actions. A newly found one gets an even share."""
+    even = 1 / (~absent).sum(axis=1, keepdims=True)
+    kept = np.where(absent, 0.0, np.where(chances > 0, chances, even))
+    changed = (kept != chances).any(axis=1, keepdims=True)
+    return np.where(changed, kept / kept.sum(axis=1, keepdims=True), chances)
+
 
 @hot
 def choose_for_step(m: Any, s: int, rng: Table) -> int:
-    return argmax(rng, m.q[m.step[0], s])
+    return played(m.habit, s, argmax_among(rng, m.q[m.step[0], s], m.missing[s]))
 
 
 @hot

@@ -2,10 +2,12 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+from olq_torch.agents.habit import Habit, played
 from olq_torch.baselines.base import Baseline, BaselineOptions
-from olq_torch.core.jit import Table, hot, largest
+from olq_torch.core.choices import argmax_among, largest_among, uniform_among
+from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Fraction, Positive, Probability
-from olq_torch.core.random import argmax, below, uniform
+from olq_torch.core.random import uniform
 
 
 class DifferentialOptions(BaselineOptions):
@@ -27,11 +29,15 @@ class Tables(NamedTuple):
     q: Table
     gain: Table
     counts: Table
+    missing: Table
+    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return below(rng, m.q.shape[1]) if uniform(rng) < m.epsilon else argmax(rng, m.q[s])
+    if uniform(rng) < m.epsilon:
+        return played(m.habit, s, uniform_among(rng, m.missing[s]))
+    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s]))
 
 
 @hot
@@ -40,7 +46,8 @@ def learn(
 ) -> None:
     m.counts[s, a] += 1
     alpha = m.alpha / m.counts[s, a] ** m.decay if m.decay else m.alpha
-    error = r - m.gain[0] + (0.0 if terminated else largest(m.q[s2])) - m.q[s, a]
+    following = 0.0 if terminated else largest_among(m.q[s2], m.missing[s2])
+    error = r - m.gain[0] + following - m.q[s, a]
     m.q[s, a] += alpha * error
     m.gain[0] += m.eta * alpha * error
 
@@ -60,5 +67,9 @@ class DifferentialQ(Baseline):
         if self.per_episode:  # a return has no gain to subtract
             constants["eta"] = 0.0
         return Tables(
-            **constants, q=self.table(S, A), gain=self.table(1), counts=self.counter(S, A)
+            **constants,
+            **self.shared_tables(),
+            q=self.table(S, A),
+            gain=self.table(1),
+            counts=self.counter(S, A),
         )

@@ -3,8 +3,10 @@
 import math
 from typing import ClassVar, NamedTuple
 
+from olq_torch.agents.habit import Habit
 from olq_torch.baselines.base import EpisodicBaseline, advance_step, choose_for_step
-from olq_torch.core.jit import Table, hot, largest
+from olq_torch.core.choices import largest_among
+from olq_torch.core.jit import Table, hot
 
 
 class Tables(NamedTuple):
@@ -25,6 +27,8 @@ class Tables(NamedTuple):
     advantage_mean: Table
     advantage_square: Table
     spread: Table  # the paper's B
+    missing: Table
+    habit: Habit
 
 
 @hot
@@ -52,8 +56,8 @@ def learn(
     m.q_reference[at] += eta * (r + advantage + m.reference_mean[at] + bonus - m.q_reference[at])
 
     m.q[at] = min(m.q[at], m.q_upper[at], m.q_reference[at])
-    m.v[h, s] = largest(m.q[h, s])
-    m.v_lower[h, s] = max(m.v_lower[h, s], largest(m.q_lower[h, s]))
+    m.v[h, s] = largest_among(m.q[h, s], m.missing[s])
+    m.v_lower[h, s] = max(m.v_lower[h, s], largest_among(m.q_lower[h, s], m.missing[s]))
     far_apart = m.v[h, s] - m.v_lower[h, s] > 1
     if far_apart or m.unsettled[h, s]:
         m.v_reference[h, s], m.unsettled[h, s] = m.v[h, s], far_apart

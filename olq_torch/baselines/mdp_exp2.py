@@ -7,10 +7,13 @@ as the policy sharpens, so the variant drops it, mixes in uniform play and uses 
 import math
 from typing import Any, ClassVar, NamedTuple
 
-from olq_torch.baselines.base import Baseline, HorizonAwareOptions
-from olq_torch.core.jit import Table, hot, largest
+import numpy as np
+
+from olq_torch.agents.habit import Habit, played
+from olq_torch.baselines.base import Baseline, HorizonAwareOptions, spread_over
+from olq_torch.core.choices import categorical_among, count_among, largest_among
+from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Count, Fraction, Positive, Probability
-from olq_torch.core.random import categorical
 
 
 class Exp2Options(HorizonAwareOptions):
@@ -41,11 +44,14 @@ class Tables(NamedTuple):
     recorded: Table  # [S]
     piece: Table  # its state and action, and whether its episode still runs
     step: Table  # within the epoch
+    absent: Table  # [S, A]: missing at every visit
+    missing: Table
+    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return categorical(rng, m.pi[s])
+    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s]))
 
 
 @hot
@@ -71,21 +77,22 @@ def _end_epoch(m: Tables) -> None:
     informative = True
     for s in range(S if m.least_eigenvalue else 0):
         for a in range(A):
-            informative &= m.recorded[s] * m.pi[s, a] >= m.least_eigenvalue
+            informative &= m.absent[s, a] or m.recorded[s] * m.pi[s, a] >= m.least_eigenvalue
     for s in range(S):
         if not m.recorded[s]:
             continue
         for a in range(A):
-            if informative and m.totals[s, a]:
+            if informative and m.totals[s, a] and m.pi[s, a]:
                 m.q[s, a] += m.totals[s, a] / (m.recorded[s] * m.pi[s, a])
             m.totals[s, a] = 0
         m.recorded[s] = 0
-        top, total = largest(m.q[s]), 0.0
+        top, total = largest_among(m.q[s], m.absent[s]), 0.0
         for a in range(A):
-            m.pi[s, a] = math.exp(m.eta * (m.q[s, a] - top))
+            m.pi[s, a] = 0.0 if m.absent[s, a] else math.exp(m.eta * (m.q[s, a] - top))
             total += m.pi[s, a]
+        even = m.mix / count_among(m.absent[s])
         for a in range(A):
-            m.pi[s, a] = (1 - m.mix) * m.pi[s, a] / total + m.mix / A
+            m.pi[s, a] = 0.0 if m.absent[s, a] else (1 - m.mix) * m.pi[s, a] / total + even
 
 
 class MdpExp2(Baseline):
@@ -100,7 +107,7 @@ class MdpExp2(Baseline):
         self.require("mixing_time", "sigma", "total_steps")
         o, T = self.options, max(self.options.total_steps, 2)
         N = math.ceil(8 * o.mixing_time * math.log(T))
-        pieces = math.ceil(16 * math.log(self.states * self.actions * T) / o.sigma)
+        pieces = math.ceil(16 * math.log(self.pairs * T) / o.sigma)
         eta = min(1 / math.sqrt(T * o.mixing_time), o.sigma / (24 * N))
         return {"window": N, "pieces": pieces, "eta": eta, "mix": 0.0}
 
@@ -108,6 +115,8 @@ class MdpExp2(Baseline):
         constants, S, A, theory = self.constants(), self.states, self.actions, self.follows_theory
         return Tables(
             **constants,
+            **self.shared_tables(),
+            absent=self._sets.absent,
             least_eigenvalue=constants["pieces"] * self.options.sigma / 12 if theory else 0.0,
             baseline=0.0 if theory else float(constants["window"]),
             q=self.table(S, A),
@@ -117,3 +126,10 @@ class MdpExp2(Baseline):
             piece=self.counter(3),
             step=self.counter(1),
         )
+
+    def tried(self, states: int | slice) -> np.ndarray:
+        return self.visited(states, self.views.q[states].any(axis=-1))
+
+    def follow_actions(self, states: np.ndarray) -> None:
+        m = self.views
+        m.pi[states] = spread_over(m.pi[states], m.absent[states])

@@ -3,13 +3,15 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 
-from olq_torch.baselines.base import Baseline, HorizonAwareOptions
+from olq_torch.agents.habit import Habit, played
+from olq_torch.baselines.base import Baseline, HorizonAwareOptions, spread_over
+from olq_torch.core.choices import categorical_among
 from olq_torch.core.errors import InputError
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Count, Positive
-from olq_torch.core.random import categorical
 
 
 class OomdOptions(HorizonAwareOptions):
@@ -29,6 +31,7 @@ class Tables(NamedTuple):
     window: int
     block: int
     eta: float
+    baseline: float  # subtracted from each window's total
     spacing: int  # least time between two used visits to a state
     pi: Table
     z: Table
@@ -38,11 +41,13 @@ class Tables(NamedTuple):
     estimates: Table  # [S, A], summed over the block's used visits
     used: Table  # [S]
     free_from: Table  # [S]: when in the block the next visit may be used
+    missing: Table
+    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return categorical(rng, m.pi[s])
+    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s]))
 
 
 @hot
@@ -62,9 +67,9 @@ def learn(
 def _estimate(m: Tables) -> None:
     for t in range(m.block - m.window):
         s, a = m.path[t, 0], m.path[t, 1]
-        if t < m.free_from[s]:
+        if t < m.free_from[s] or m.pi[s, a] == 0:
             continue
-        total = -float(m.window)  # rewards in [−1, 0], as the authors ran it
+        total = -m.baseline
         for u in range(t, t + m.window):
             total += m.rewards[u]
             if m.path[u, 2]:
@@ -88,10 +93,11 @@ def _descend(m: Tables) -> None:
 
 @hot
 def _mirror_step(x: Table, g: Table, eta: float, out: Table) -> None:
-    """out(a) = 1 / (1/x(a) − η·g(a) + λ), with the λ that makes it sum to 1."""
+    """out(a) = 1 / (1/x(a) − η·g(a) + λ), with the λ that makes it sum to 1. A 0 stays 0."""
     lowest, safe = math.inf, -math.inf
     for a in range(len(x)):
-        lowest, safe = min(lowest, eta * g[a]), max(safe, 1 - 1 / x[a] + eta * g[a])
+        if x[a]:
+            lowest, safe = min(lowest, eta * g[a]), max(safe, 1 - 1 / x[a] + eta * g[a])
     shift = max(lowest, safe)  # left of the root of a convex function, so Newton's method is safe
     for _ in range(50):
         total = slope = 0.0
@@ -119,7 +125,7 @@ class MdpOomd(Baseline):
         N = math.ceil(4 * o.mixing_time * math.log2(T))
         B = math.ceil(16 * o.mixing_time * o.hitting_time * math.log2(T) ** 2)
         # The paper's ρ is at most t_hit, which stands in for it.
-        eta = math.sqrt(B * self.actions * math.log(T) / (o.hitting_time * T * N**3))
+        eta = B * math.sqrt(self.pairs / self.states * math.log(T) / (o.hitting_time * T * N**3))
         return {"window": N, "block": B, "eta": min(eta, 1 / (270 * N))}
 
     def make_tables(self) -> Tables:
@@ -128,6 +134,9 @@ class MdpOomd(Baseline):
             raise InputError("block must be longer than window.")
         return Tables(
             **constants,
+            **self.shared_tables(),
+            # The authors ran it on rewards in [−1, 0], and analysed it on [0, 1].
+            baseline=0.0 if self.follows_theory else float(constants["window"]),
             spacing=2 * constants["window"] if self.follows_theory else 1,
             pi=self.table(S, A, fill=1 / A),
             z=self.table(S, A, fill=1 / A),
@@ -141,3 +150,12 @@ class MdpOomd(Baseline):
 
     def preferences(self, states: int | slice) -> torch.Tensor:
         return self.tables.pi[states]
+
+    def tried(self, states: int | slice) -> np.ndarray:
+        z = self.views.z[states]
+        is_uneven = (z > 0) & (z < z.max(axis=-1, keepdims=True))
+        return self.visited(states, is_uneven.any(axis=-1))
+
+    def follow_actions(self, states: np.ndarray) -> None:
+        for chances in (self.views.pi, self.views.z):
+            chances[states] = spread_over(chances[states], self._sets.absent[states])

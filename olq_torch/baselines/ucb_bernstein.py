@@ -3,13 +3,15 @@
 import math
 from typing import ClassVar, NamedTuple
 
+from olq_torch.agents.habit import Habit
 from olq_torch.baselines.base import (
     EpisodicBaseline,
     EpisodicOptions,
     advance_step,
     choose_for_step,
 )
-from olq_torch.core.jit import Table, hot, largest
+from olq_torch.core.choices import largest_among
+from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import NonNegative
 
 
@@ -29,26 +31,28 @@ class Tables(NamedTuple):
     sums: Table  # of V_{h+1}(s′)
     squares: Table
     beta: Table
+    pairs: int
+    missing: Table
+    habit: Habit
 
 
 @hot
 def learn(
     m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
 ) -> None:
-    H, S, A = m.q.shape
-    h = advance_step(m, terminated or truncated)
+    H, h = len(m.q), advance_step(m, terminated or truncated)
     at, following = (h, s, a), 0.0 if terminated else m.v[h + 1, s2]
     m.counts[at] += 1
     m.sums[at] += following
     m.squares[at] += following**2
     n, rate = m.counts[at], m.iota / m.counts[at]
     variance = max(m.squares[at] / n - (m.sums[at] / n) ** 2, 0.0)
-    bernstein = math.sqrt(H * (variance + H) * rate) + math.sqrt(float(H) ** 7 * S * A) * rate
+    bernstein = math.sqrt(H * (variance + H) * rate) + math.sqrt(float(H) ** 7 * m.pairs) * rate
     beta, alpha = min(m.c * bernstein, m.c2 * math.sqrt(H**3 * rate)), (H + 1) / (H + n)
     bonus = (beta - (1 - alpha) * m.beta[at]) / (2 * alpha)  # may be negative
     m.beta[at] = beta
     m.q[at] += alpha * (r + following + bonus - m.q[at])
-    m.v[h, s] = min(H, largest(m.q[h, s]))
+    m.v[h, s] = min(H, largest_among(m.q[h, s], m.missing[s]))
 
 
 class UcbBernstein(EpisodicBaseline):
@@ -63,4 +67,10 @@ class UcbBernstein(EpisodicBaseline):
 
     def make_tables(self) -> Tables:
         shared = self.optimistic_tables()
-        return Tables(**shared, sums=self.per_pair(), squares=self.per_pair(), beta=self.per_pair())
+        return Tables(
+            **shared,
+            sums=self.per_pair(),
+            squares=self.per_pair(),
+            beta=self.per_pair(),
+            pairs=self.pairs,
+        )

@@ -3,8 +3,10 @@
 import math
 from typing import ClassVar, NamedTuple
 
+from olq_torch.agents.habit import Habit
 from olq_torch.baselines.base import EpisodicBaseline, advance_step, choose_for_step
-from olq_torch.core.jit import Table, hot, largest
+from olq_torch.core.choices import largest_among
+from olq_torch.core.jit import Table, hot
 
 
 class Tables(NamedTuple):
@@ -14,6 +16,8 @@ class Tables(NamedTuple):
     v: Table
     counts: Table
     step: Table
+    missing: Table
+    habit: Habit
 
 
 @hot
@@ -25,7 +29,7 @@ def learn(
     n = m.counts[h, s, a]
     target = r + (0.0 if terminated else m.v[h + 1, s2]) + m.c * math.sqrt(H**3 * m.iota / n)
     m.q[h, s, a] += (H + 1) / (H + n) * (target - m.q[h, s, a])
-    m.v[h, s] = min(H, largest(m.q[h, s]))
+    m.v[h, s] = min(H, largest_among(m.q[h, s], m.missing[s]))
 
 
 class UcbHoeffding(EpisodicBaseline):

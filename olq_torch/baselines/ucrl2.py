@@ -1,24 +1,33 @@
 """UCRL2 (Jaksch, Ortner and Auer 2010)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from olq_torch.baselines.base import DISCOUNT, Baseline, BaselineOptions
+from olq_torch.agents.habit import Habit, is_first, played
+from olq_torch.baselines.base import BaselineOptions
+from olq_torch.baselines.planning import SWEEPS, Planner, bellman_error, count_move, falling_order
+from olq_torch.core.choices import largest_among
 from olq_torch.core.jit import Table, hot, jit
 from olq_torch.core.options import NonNegative, Risk
+from olq_torch.core.random import below
 
-SWEEPS = 1000
 
-
-class Ucrl2Options(BaselineOptions):
+class RadiusOptions(BaselineOptions):
     reward_radius: NonNegative | None = None
     """Multiplies the paper's confidence radius for rewards."""
     transition_radius: NonNegative | None = None
-    """Multiplies the paper's L1 radius for transitions."""
+    """Multiplies the paper's confidence radius for transitions."""
     delta: Risk = 0.05
     """δ in both radii."""
+
+
+class Ucrl2Options(RadiusOptions):
+    ties: Literal["random", "first"] = "random"
+    """Which to take of equally good and equally tried actions."""
+
+    former_defaults: ClassVar = {"ties": "first"}
 
 
 class Tables(NamedTuple):
@@ -26,44 +35,55 @@ class Tables(NamedTuple):
     transition_radius: float
     delta: float
     discount: float
-    moves: Table  # [S, A, S + 1]; the last column counts terminations
+    pairs: int
+    random_ties: bool
+    moves: Table
     reward_sums: Table
     counts: Table
     counts_before: Table  # when the episode began
     q: Table
     plan: Table  # [S] actions
+    capped: Table
+    missing: Table
+    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    before = m.counts_before[s, m.plan[s]]
-    if m.counts[s, m.plan[s]] - before >= max(1, before):
-        replan(m)
-    return m.plan[s]
+    at = s, m.plan[s]
+    if is_doubled(m.counts[at], m.counts_before[at]) or (m.random_ties and is_first(m.habit)):
+        replan(m, rng)
+    return played(m.habit, s, m.plan[s])
+
+
+@hot
+def is_doubled(count: int, before: int) -> bool:
+    return count - before >= max(1, before)
 
 
 @hot
 def learn(
     m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
 ) -> None:
-    m.counts[s, a] += 1
-    m.moves[s, a, len(m.q) if terminated else s2] += 1
+    count_move(m, s, a, s2, terminated)
     m.reward_sums[s, a] += r
 
 
 @jit
-def replan(m: Tables) -> None:
+def replan(m: Tables, rng: Table) -> None:
     """Extended value iteration, damped so that periodic models converge."""
     S, A = m.q.shape
-    t = m.counts.sum() + 1
-    reward_width = m.reward_radius * math.sqrt(3.5 * math.log(2 * S * A * t / m.delta))
-    move_width = m.transition_radius * math.sqrt(14 * S * math.log(2 * A * t / m.delta))
+    t = 1
+    for s in range(S):
+        for a in range(A):
+            t += m.counts[s, a]
+    reward_width = m.reward_radius * math.sqrt(3.5 * math.log(2 * m.pairs * t / m.delta))
+    move_width = m.transition_radius * math.sqrt(14 * S * math.log(2 * m.pairs * t / S / m.delta))
     u = np.zeros(S + 1 if m.discount < 1 else S)
     rise = np.zeros(S)
     for _ in range(SWEEPS):
-        worst_first = np.argsort(u)
+        worst_first = falling_order(u)[::-1]
         for s in range(S):
-            rise[s] = -math.inf
             for a in range(A):
                 n = m.counts[s, a]
                 reward = (
@@ -71,16 +91,28 @@ def replan(m: Tables) -> None:
                 )
                 following = best_expectation(m.moves[s, a], n, move_width, u, worst_first)
                 m.q[s, a] = reward + m.discount * following
-                rise[s] = max(rise[s], m.q[s, a] - u[s])
-        if (np.abs(rise).max() if m.discount < 1 else np.ptp(rise)) < 1 / math.sqrt(t):
+            rise[s] = largest_among(m.q[s], m.missing[s]) - u[s]
+        if bellman_error(rise, m.discount) < 1 / math.sqrt(t):
             break
-        u[:S] += 0.9 * rise
+        for s in range(S):
+            u[s] += 0.9 * rise[s]
+    else:
+        m.capped[0] += 1
     for s in range(S):
-        top, least_tried = m.q[s].max(), math.inf
+        m.plan[s] = least_tried_best(m.q[s], m.counts[s], m.missing[s], m.random_ties, rng)
         for a in range(A):
             m.counts_before[s, a] = m.counts[s, a]
-            if m.q[s, a] >= top - 1e-12 and m.counts[s, a] < least_tried:
-                m.plan[s], least_tried = a, m.counts[s, a]
+
+
+@hot
+def least_tried_best(q: Table, counts: Table, missing: Table, at_random: bool, rng: Table) -> int:
+    top, best, fewest, ties = largest_among(q, missing), 0, math.inf, 0
+    for a in range(len(q)):
+        if q[a] >= top - 1e-12 and counts[a] <= fewest and not missing[a]:
+            ties, fewest = ties + 1 if counts[a] == fewest else 1, counts[a]
+            if ties == 1 or (at_random and below(rng, ties) == 0):
+                best = a
+    return best
 
 
 @hot
@@ -97,7 +129,7 @@ def best_expectation(moves: Table, n: int, width: float, u: Table, worst_first: 
     return total / n
 
 
-class Ucrl2(Baseline):
+class Ucrl2(Planner):
     """Model-based optimism over confidence sets (Jaksch et al. 2010)."""
 
     Options = Ucrl2Options
@@ -108,15 +140,12 @@ class Ucrl2(Baseline):
         return {"reward_radius": 1.0, "transition_radius": 1.0}
 
     def make_tables(self) -> Tables:
-        S, A = self.states, self.actions
         return Tables(
             **self.constants(),
+            **self.model_tables(),
             delta=self.options.delta,
-            discount=DISCOUNT if self.per_episode else 1.0,
-            moves=self.table(S, A, S + 1),
-            reward_sums=self.table(S, A),
-            counts=self.counter(S, A),
-            counts_before=self.counter(S, A),
-            q=self.table(S, A),
-            plan=self.counter(S),
+            pairs=self.pairs,
+            random_ties=self.options.ties == "random",
+            counts_before=self.counter(self.states, self.actions),
+            plan=self.counter(self.states),
         )

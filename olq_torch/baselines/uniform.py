@@ -7,17 +7,20 @@ import numpy as np
 import torch
 
 from olq_torch.agents.compiled import CompiledAgent
+from olq_torch.core.choices import uniform_among
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.random import Purpose, below, derive_seed
 
 
 class Tables(NamedTuple):
     actions: int
+    missing: Table
+    any_missing: Table
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return below(rng, m.actions)
+    return uniform_among(rng, m.missing[s]) if m.any_missing[0] else below(rng, m.actions)
 
 
 @hot
@@ -33,13 +36,19 @@ class Uniform(CompiledAgent):
     choose, learn = staticmethod(choose), staticmethod(learn)
 
     def make_tables(self) -> Tables:
-        return Tables(self.actions)
+        return Tables(
+            actions=self.actions, missing=self.missing_actions, any_missing=np.zeros(1, bool)
+        )
+
+    def follow_actions(self, states: np.ndarray) -> None:
+        self.views.any_missing[0] = True
 
     def preferences(self, states: int | slice) -> torch.Tensor:
         return torch.from_numpy(self._spare_rng.random(self.actions))
 
     def policy(self) -> np.ndarray:
-        return np.full((self.states, self.actions), 1 / self.actions)
+        allowed = ~self._sets.absent
+        return allowed / allowed.sum(axis=1, keepdims=True)
 
     @cached_property
     def _spare_rng(self) -> np.random.Generator:

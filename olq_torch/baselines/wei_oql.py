@@ -3,12 +3,14 @@
 import math
 from typing import Annotated, Any, ClassVar, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
+from olq_torch.agents.habit import Habit, played
 from olq_torch.baselines.base import Baseline, HorizonAwareOptions
-from olq_torch.core.jit import Table, hot, largest
+from olq_torch.core.choices import argmax_among, largest_among
+from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import NonNegative, Risk
-from olq_torch.core.random import argmax
 from olq_torch.envs.task import Task
 from olq_torch.mdp.operators import span
 
@@ -32,11 +34,13 @@ class Tables(NamedTuple):
     q: Table  # its running minimum
     v: Table
     counts: Table
+    missing: Table
+    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return argmax(rng, m.q[s])
+    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s]))
 
 
 @hot
@@ -48,7 +52,7 @@ def learn(
     target = r + (0.0 if terminated else m.discount * m.v[s2]) + m.c * math.sqrt(m.horizon / n)
     m.estimate[s, a] += (m.horizon + 1) / (m.horizon + n) * (target - m.estimate[s, a])
     m.q[s, a] = min(m.q[s, a], m.estimate[s, a])
-    m.v[s] = largest(m.q[s])
+    m.v[s] = largest_among(m.q[s], m.missing[s])
 
 
 class WeiOQL(Baseline):
@@ -61,7 +65,7 @@ class WeiOQL(Baseline):
     def theory(self) -> dict[str, Any]:
         self.require("span", "total_steps")
         o = self.options
-        T, share = o.total_steps, o.total_steps / (self.states * self.actions)
+        T, share = o.total_steps, o.total_steps / self.pairs
         H = min(math.sqrt(o.span * share), (share / math.log(4 * T / o.delta)) ** (1 / 3))
         return {"horizon": max(H, 2.0), "c": 4 * o.span * math.sqrt(math.log(2 * T / o.delta))}
 
@@ -76,9 +80,14 @@ class WeiOQL(Baseline):
         H = constants["horizon"]
         return Tables(
             **constants,
+            **self.shared_tables(),
             discount=1 - 1 / H if self.follows_theory else H / (H + 1),
             estimate=self.table(S, A, fill=H),
             q=self.table(S, A, fill=H),
             v=self.table(S, fill=H),
             counts=self.counter(S, A),
         )
+
+    def follow_actions(self, states: np.ndarray) -> None:
+        m = self.views
+        m.v[states] = np.where(m.missing[states], -np.inf, m.q[states]).max(axis=1)

@@ -8,11 +8,15 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A torch tensor in Python, and a NumPy view of the same memory in compiled code.
 Table: TypeAlias = Any
+
+JIT_IS_OFF = bool(cast(Any, numba.config).DISABLE_JIT)  # by NUMBA_DISABLE_JIT=1, for debugging
 
 
 def jit(function: Function) -> Function:
@@ -28,8 +32,20 @@ def hot(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def rare(function: Function) -> Function:
+    """Like `hot`, but for long code that seldom runs, so it is not inlined."""
+    return _compile(function, _nrt=False)
+
+
 def _compile(function: Function, **flags: bool) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
+    """Compile one form for calls from Python and one for calls from compiled code, on first use.
+
+    The second needs no code to unpack Python objects, which is most of the work of compiling.
+    """
+    if JIT_IS_OFF:
+        return _interpreted(function)
+    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, **flags}
+    compiled = numba.njit(nogil=True, **options)(function)
     if function.__module__.startswith("olq_torch.") and (folder := _cache_folder()):
         config: Any = numba.config
         users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
@@ -37,7 +53,24 @@ def _compile(function: Function, **flags: bool) -> Function:
             compiled.enable_caching()
         finally:
             config.CACHE_DIR = users_folder
-    return cast(Function, compiled)
+
+    @functools.wraps(function)
+    def entry(*arguments: Any, **keywords: Any) -> Any:
+        return compiled(*arguments, **keywords)
+
+    overload(entry, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
+    return cast(Function, entry)
+
+
+def _interpreted(function: Function) -> Function:
+    """`function` as plain Python, where integers wrap and 1/0 is infinite, as when compiled."""
+
+    @functools.wraps(function)
+    def quiet(*arguments: Any) -> Any:
+        with np.errstate(over="ignore", divide="ignore"):
+            return function(*arguments)
+
+    return cast(Function, quiet)
 
 
 @functools.cache
@@ -61,6 +94,11 @@ def _cache_folder() -> Path | None:
 def larger(x: float, y: float) -> float:
     """`max` in one instruction: the built-in pays for its care with NaN."""
     return x if x > y else y
+
+
+@hot
+def smaller(x: float, y: float) -> float:
+    return x if x < y else y
 
 
 @hot

@@ -7,10 +7,13 @@ round exactly as their scalar forms do, and compile on any CPU.
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from olq_torch.core.jit import JIT_IS_OFF
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -109,3 +112,17 @@ def _define(symbol: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+if JIT_IS_OFF:  # intrinsics exist only in compiled code, so NumPy arrays stand in for registers
+
+    def _lanes(table: Any, index: Any) -> Any:
+        return table[index[:-1]][index[-1] : index[-1] + WIDTH]
+
+    globals().update(
+        load=lambda table, index: _lanes(table, index).copy(),
+        store=lambda table, index, values: np.copyto(_lanes(table, index), values),
+        repeat=lambda value: np.full(WIDTH, value),
+        maximum=np.maximum,
+        shift=lambda values, places, fill: np.append(values[places:], [fill] * places),
+        any_above=lambda x, y: bool((x > y).any()),
+    )

@@ -89,3 +89,11 @@ def gamma(rng: Table, shape: float) -> float:
         u = 1 - uniform(rng)
         if v > 0 and (u < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - v + math.log(v))):
             return boost * d * v
+
+
+@hot
+def beta(rng: Table, a: float, b: float) -> float:
+    x, y = gamma(rng, a), gamma(rng, b)
+    if x + y == 0:  # with tiny shapes, the draw is 0 or 1 to within rounding
+        return 1.0 if uniform(rng) * (a + b) < a else 0.0
+    return x / (x + y)

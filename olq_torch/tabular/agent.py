@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from olq_torch.agents.compiled import CompiledAgent
+from olq_torch.agents.habit import HabitAgent, played
 from olq_torch.agents.rewards import AgentOptions, RewardScale
 from olq_torch.envs.task import Task
 from olq_torch.mdp.hitting import best_available
-from olq_torch.tabular import formulas, kernel, reference
+from olq_torch.tabular import kernel, practical, readings
 from olq_torch.tabular.constants import most_epochs, paper_bonus, paper_period, tight_bonus
 from olq_torch.tabular.options import PaperOptions, PracticalOptions
-from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, Tables
+from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, HIGHEST, LOWEST, Tables
 
 EPISODE_STEPS = 20.0  # a return travels back through a whole episode, however small its span
 SPARE_HORIZON = 8  # for the tight constants where the assumption gives no H: optimism needs none
@@ -23,7 +23,7 @@ _PASSED_ON = (
 )
 
 
-class TabularOLQ(CompiledAgent):
+class TabularOLQ(HabitAgent):
     """Optimistic Q-learning in our practical setting. It learns fast, and carries no proof."""
 
     Options: ClassVar[type[AgentOptions]] = PracticalOptions
@@ -68,7 +68,7 @@ class TabularOLQ(CompiledAgent):
 
     def make_tables(self) -> Tables:
         constants, o, S, A = self.constants(), self.options, self.states, self.actions
-        H = o.horizon
+        H, extra_span = o.horizon, EPISODE_STEPS * self.per_episode
         tables = Tables(
             q=self.table(S, A, H),
             v=self.table(S, H + 1),
@@ -84,6 +84,13 @@ class TabularOLQ(CompiledAgent):
             earned=self.table(1),
             trend=self.table(S),
             v_span=self.table(1),
+            rewards=self.table(2, fill=math.inf),
+            unit=self.table(1, fill=1.0),
+            pace=self.table(1, fill=o.shared_step * extra_span),
+            adapts_unit=o.reward_unit == "recent",
+            imagined_steps=o.gain_prior * self.pairs,
+            least_unit=0.0 if self._has_only_costs else self.scale.least_width * self.scale.factor,
+            **self.shared_tables(),
             epoch=self.counter(1, fill=1),
             epoch_steps=self.counter(1),
             earlier_steps=self.counter(1, fill=o.first_epoch if o.epochs == "geometric" else 0),
@@ -93,10 +100,11 @@ class TabularOLQ(CompiledAgent):
             average=AVERAGES.index(o.average),
             hard_reset=o.reset == "hard",
             forgetting=0.0 if self.per_episode else o.forgetting,
-            extra_span=EPISODE_STEPS * self.per_episode,
+            extra_span=extra_span,
             discount=o.discount if self.per_episode else 1.0,
             per_episode=self.per_episode,
         )
+        tables.rewards[HIGHEST] = self._best_reward
         if tables.hard_reset:  # lines 2 and 4: V̄ = H, and Q = max V̄ + H
             tables.v[:, :H], tables.v[:, H] = 2 * H, H
         elif self.per_episode:
@@ -110,12 +118,15 @@ class TabularOLQ(CompiledAgent):
         m = self.tables
         if m.hard_reset:
             return super().rescale(stretch, shift)
-        tried = m.visits > 0  # the others stay optimistic
-        m.q[tried] = stretch * m.q[tried] + shift * torch.arange(len(self.q), 0, -1)
-        m.v[:, :-1] = m.q.amax(dim=1)
-        for table, power in ((m.v[:, -1], 1), (m.v_span, 1), (m.trend, 1), (m.variance, 2)):
-            table *= stretch**power
+        # Per step, untried actions stay at the top of the range. Per episode, the hope shrinks too.
+        moved = (m.visits > 0) | self.per_episode
+        m.q[moved] = stretch * m.q[moved] + shift * torch.arange(len(self.q), 0, -1)
+        for table in (m.v[:, -1], m.v_span, m.trend):
+            table *= stretch
+        m.variance.mul_(stretch**2)
         m.earned.mul_(stretch).add_(shift * m.state_visits.sum())
+        m.rewards[LOWEST], m.rewards[HIGHEST] = math.inf, self._best_reward
+        self.follow_actions(np.arange(self.states))
 
     def expect_terminations(self) -> None:
         """Levels were arbitrary until now. Put each head's best at a return worth hoping for."""
@@ -124,10 +135,14 @@ class TabularOLQ(CompiledAgent):
             excess = m.v.amax(dim=0) - self._hoped_return
             m.v.sub_(excess)
             m.q.sub_(excess[:-1])
+        self._renew_pace()
 
-    @property
-    def _hoped_return(self) -> float:
-        return 0.0 if self.scale.high < 0 else 1.0
+    def follow_actions(self, states: np.ndarray) -> None:
+        m = self.views
+        m.v[states, :-1] = np.where(m.missing[states, :, None], -np.inf, m.q[states]).max(axis=1)
+
+    def tried(self, states: int | slice) -> np.ndarray:
+        return self.views.visits[states] > 0
 
     def preferences(self, states: int | slice) -> torch.Tensor:
         untried = self.tables.radius[states] == math.inf
@@ -135,33 +150,69 @@ class TabularOLQ(CompiledAgent):
 
     def mixed_policy(self) -> np.ndarray:
         """π_t, [S, A]: the uniform mix of the H greedy policies, with ties shared equally."""
-        scores = self.views.q + self.views.radius[..., None]
+        m = self.views
+        scores = np.where(self._sets.absent[..., None], -np.inf, m.q + m.radius[..., None])
         best = scores == scores.max(axis=1, keepdims=True)
         return (best / best.sum(axis=1, keepdims=True)).mean(axis=2)
 
     def diagnostics(self) -> dict[str, float]:
-        m, unit = self.views, 1 / self.scale.factor
-        tried = m.visits > 0
-        added = formulas.bonus(m.counts[tried], m.bonus) + m.radius[tried]
-        visited = m.state_visits > 0
-        choices = m.q[visited].argmax(axis=1)
-        return {
-            "epochs": m.epoch[0],
-            "v_span": m.v_span[0] * unit,
-            "bonus": (added * m.visits[tried]).sum() / max(self.steps, 1) * unit,
-            "coverage": tried.sum() / tried.size,
-            "head_disagreement": (choices != choices[:, :1]).any(axis=1).sum()
-            / max(len(choices), 1),
-        }
+        return readings.diagnostics(self.views, self.scale, self._sets.absent)
+
+    def histograms(self) -> dict[str, np.ndarray]:
+        return readings.histograms(self.views, self.scale, self._sets.absent)
+
+    @property
+    def _has_only_costs(self) -> bool:
+        return self.per_episode and self.scale.high < 0
+
+    @property
+    def _best_reward(self) -> float:
+        """The top of the range, in scaled rewards. Per episode, the end pays 0 ever after."""
+        return self._hoped_return if self.per_episode else 1.0
+
+    @property
+    def _hoped_return(self) -> float:
+        return _hope(self.scale) * self.scale.factor
+
+    def _renew_pace(self) -> None:
+        m = self.tables
+        m.pace[:] = m.shared_step * (m.v_span / m.unit + m.extra_span)
+
+    def _change_scale(self, scale: RewardScale) -> None:
+        if self.per_episode and _hope(scale) > _hope(self.scale):
+            self.scale = scale
+            self._build()  # all that it has learned was learned with too little optimism
+        else:
+            super()._change_scale(scale)
+
+    def _start_range_at(self, reward: float) -> None:
+        hope = self._hoped_return
+        super()._start_range_at(reward)
+        if self.per_episode and self._hoped_return != hope:
+            self._build()
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        if "pace" not in state["tables"]:  # format 1
+            self._renew_pace()
 
     def _choose(self, s: int) -> int:
-        return super()._choose(s) if self.compiled else reference.choose(self.tables, s, self._rng)
+        if self.compiled:
+            return super()._choose(s)
+        return played(self.habit, s, practical.choose(self.tables, s, self._rng))
 
     def _learn(self, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool) -> None:
         if self.compiled:
             super()._learn(s, a, r, s2, terminated, truncated)
         else:
-            reference.learn(self.tables, s, a, r, s2, terminated)
+            practical.learn(self.tables, s, a, r, s2, terminated)
+
+
+def _hope(scale: RewardScale) -> float:
+    """The return that a new episodic learner hopes for: the best reward, or 0 if all are costs."""
+    if scale.high < 0:
+        return 0.0
+    return max(scale.high, scale.least_width) or float(scale.low == 0)
 
 
 class PaperOLQ(TabularOLQ):
@@ -241,7 +292,7 @@ class PaperOLQ(TabularOLQ):
         return {"C": C, "K": K, "bonus": bonus, "span": span}
 
     def _sizes(self) -> dict[str, Any]:
-        o, pairs = self.options, self._sets.pairs
+        o, pairs = self.options, self.pairs
         return {"pairs": pairs, "horizon": o.horizon, "steps": o.total_steps, "delta": o.delta}
 
     def _tight_bonus(self) -> float:
@@ -254,7 +305,7 @@ class PaperOLQ(TabularOLQ):
         if not (task.model and task.optimum):
             return {}
         bounds = self.options.reward_range or facts.get("reward_range", task.model.reward_range)
-        scale = RewardScale(*bounds, per_episode=task.per_episode)
+        scale = RewardScale(low=bounds[0], high=bounds[1], per_episode=task.per_episode)
         values = task.optimum.values[np.isfinite(task.optimum.values)]
         span = float(np.ptp(values)) * scale.covering(*task.model.reward_range).factor
         if self.options.span is None:

@@ -1,6 +1,6 @@
 """Two settings of one algorithm: our practical default, and the paper's."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -40,14 +40,20 @@ class PracticalOptions(AgentOptions):
     """The variance that the radius assumes before it has seen much."""
     prior_per_span: NonNegative = 0.22
     """How that prior grows with the span of V̄."""
+    reward_unit: Literal["recent", "range"] = "recent"
+    """What sizes that prior: the whole `range`, or `recent` rewards if they span far less."""
     shared_step: NonNegative = 0.9
     """A state's actions all move by about shared_step·span/N(s) of each error."""
     forgetting: NonNegative = 1.2
     """How far a warm reset lowers the counts when V̄ keeps moving one way. Per step only."""
+    gain_prior: NonNegative = 0.0
+    """The gain's estimate starts from this many top rewards for each pair. Per step only."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
     compiled: bool = True
     """If false, step with the plain torch version, which is far slower."""
+
+    former_defaults: ClassVar = {"reward_unit": "range"}
 
 
 class PaperOptions(PracticalOptions):

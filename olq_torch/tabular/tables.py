@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+from olq_torch.agents.habit import Habit
 from olq_torch.core.jit import Table
 
 EPOCH_RULES = ("geometric", "record", "printed")
 GEOMETRIC, RECORD, PRINTED_RULE = range(3)
 AVERAGES = ("last", "mean", "printed")
 LAST, MEAN, PRINTED_AVERAGE = range(3)
+LOWEST, HIGHEST = range(2)
 
 
 class Tables(NamedTuple):
@@ -21,6 +23,7 @@ class Tables(NamedTuple):
     epoch: Table  # ℓ
     epoch_steps: Table  # τ_ℓ
     earlier_steps: Table  # τ_{ℓ−1} under the printed rule; this epoch's length if geometric
+    missing: Table  # [S, A] booleans. The Q of a missing action means nothing.
     C: float
     K: int
     bonus: float
@@ -38,14 +41,21 @@ class Tables(NamedTuple):
     earned: Table  # all rewards so far
     trend: Table  # [S]: recent changes of V^{H+1}
     v_span: Table  # of V^{H+1}, over visited states
+    rewards: Table  # the lowest of this epoch, first tries aside, and the highest there may be
+    unit: Table  # the size of the rewards at stake: 1, unless the range is mostly a penalty
+    pace: Table  # of the shared step, which is quicker where values must travel far
+    adapts_unit: bool
+    least_unit: float
     confidence: float
     prior: float
     prior_per_span: float
     shared_step: float
     extra_span: float
     forgetting: float
+    imagined_steps: float
     discount: float
 
     first_epoch: int
     epoch_growth: float
     per_episode: bool
+    habit: Habit

@@ -149,7 +149,7 @@ def test_theory_constants(name, options, expected):
     assert {key: getattr(tables, key) for key in expected} == approx(expected)
 
 
-@pytest.mark.parametrize("name", ["ucb-hoeffding", "ucb-bernstein", "early-settled"])
+@pytest.mark.parametrize("name", ["ucb-hoeffding", "ucb-bernstein", "early-settled", "randql"])
 def test_episodic_learners_refuse_other_mdps(name):
     with pytest.raises(olq.InputError, match="episodic MDP"):
         train("inventory", name)
@@ -166,6 +166,9 @@ def test_episodic_learners_refuse_other_mdps(name):
         "early-settled",
         "ucrl2",
         "psrl",
+        "ucrl3",
+        "imed-rl",
+        "randql",
         "differential-q",
     ],
 )

@@ -5,6 +5,7 @@ import torch
 from helpers import SUITE, agent_for, dense, small_agent, train
 
 import olq_torch as olq
+from olq_torch.tabular.options import PracticalOptions
 
 
 @pytest.mark.parametrize(
@@ -12,6 +13,9 @@ import olq_torch as olq
     [
         ("olq", {}, 0),
         ("olq", {}, 0.1),
+        ("olq", PracticalOptions.former_defaults, 0),
+        ("olq", {"reward_range": (-50, 1)}, 0),
+        ("olq-paper", {"constants": "tight", "horizon": 9, "span": 0.1, "total_steps": 300}, 0),
         ("olq", {"horizon": 19, "average": "mean", "span": 0.2, "K": 2, "bonus": 0.3}, 0),
         ("olq", {"horizon": 3, "reset": "hard", "epochs": "record"}, 0),
         ("olq-paper", {"horizon": 8, "p": 0.5, "total_steps": 100}, 0.1),
@@ -24,14 +28,15 @@ import olq_torch as olq
 )
 def test_the_torch_and_the_compiled_step_agree(name, options, terminations):
     fast, slow = (small_agent(name, compiled=compiled, **options) for compiled in (True, False))
-    rng, s = np.random.default_rng(0), 0
+    rng, s, mask = np.random.default_rng(0), 0, None
     for _ in range(300):
-        a = fast.act(s)
-        assert slow.act(s) == a
+        a = fast.act(s, mask=mask)
+        assert slow.act(s, mask=mask) == a
         s2 = s if rng.random() < 0.4 else int(rng.integers(3))
         transition = s, a, rng.random(), s2, rng.random() < terminations, False
-        fast.update(*transition)
-        slow.update(*transition)
+        mask = (rng.random(2) < 0.8) | (np.arange(2) == rng.integers(2))
+        fast.update(*transition, next_mask=mask)
+        slow.update(*transition, next_mask=mask)
         s = s2
     torch.testing.assert_close(
         fast.state_dict()["tables"], slow.state_dict()["tables"], rtol=1e-9, atol=1e-9

@@ -1,0 +1,67 @@
+"""The formulas of our practical setting. None is in the paper.
+
+Each is plain arithmetic, so that it takes numbers or tensors and Numba can inline it.
+"""
+
+from typing import Any
+
+from numba.extending import register_jitable
+
+TREND_DECAY = 0.7  # each epoch
+VARIANCE_FLOOR = 0.05  # or any drift at all would wipe out the count of a noiseless pair
+UNIT_MARGIN = 3.0  # the unit shrinks only if recent rewards fill under a third of the range
+LEAST_UNIT = 1e-14
+
+
+@register_jitable
+def patience(mean_visits: Any) -> Any:
+    """Added to the radius's logarithm. It keeps growing, so that dropped actions are retried."""
+    return (mean_visits / 20_000) ** 0.4
+
+
+@register_jitable
+def radius(variance: Any, n: Any, log_term: Any, prior: Any) -> Any:
+    """A Bernstein-like confidence radius. `prior` guards against a variance seen too low."""
+    rate = log_term / n
+    return ((variance + prior * rate) * rate) ** 0.5
+
+
+@register_jitable
+def radius_is_due(visits: int) -> bool:
+    """A well-visited pair's radius hardly moves, so it is worked out only now and then."""
+    return visits < 1024 or visits & 63 == 0
+
+
+@register_jitable
+def prior_variance(unit: Any, span: Any, base: float, per_span: float) -> Any:
+    """Targets can differ by the rewards at stake plus the span of V̄."""
+    return base * (unit + per_span * span) ** 2
+
+
+@register_jitable
+def reward_unit(lowest: float, highest: float, least: float) -> float:
+    """The size of the rewards at stake, from the lowest of late and the highest of all.
+
+    A huge penalty squeezes all other rewards into a sliver of the range. Once the agent has
+    stopped incurring it, they must be told apart on their own scale.
+    """
+    return min(max(UNIT_MARGIN * (highest - lowest), least, LEAST_UNIT), 1.0)
+
+
+@register_jitable
+def least_rise(earned: Any, steps: Any, imagined: float, horizon: int) -> Any:
+    """L̄ raises V* by ρ*·(H+1)/2, and ρ* is about the mean reward or more.
+
+    While optimism wears off, V̄ seems to rise by far less. Taking off only that much would lift
+    the values of states left behind, and the first action to catch up there would stay ahead.
+
+    The mean includes some `imagined` steps at the top reward. Without them, optimism wears off
+    before the far end of a long chain has been seen.
+    """
+    return (earned + imagined) / (steps + imagined) * (horizon + 1) / 2
+
+
+@register_jitable
+def remembered_count(n: Any, variance: Any, drift: Any, unit: Any) -> Any:
+    """The samples that an estimate is still worth once its target has moved by √drift."""
+    return n / (1 + n * drift / (variance + VARIANCE_FLOOR * unit * unit))
