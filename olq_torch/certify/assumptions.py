@@ -49,7 +49,7 @@ def check_assumption(premise: Premise, found: Search) -> Finding:
             f"and p will do. The search found none up to H = {H:,}."
         )
         return Finding("holds", detail, None, EXACT)
-    if not found.complete:
+    if not found.complete or found.unavoidable is not None:
         return not_applicable(
             f"No state that was tried is frequent enough within {H:,} steps, but the search had "
             "to give up before it could rule them all out."
