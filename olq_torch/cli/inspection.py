@@ -100,8 +100,8 @@ def _why_no_frequent_state(mdp: FiniteMDP, search: Search, horizon: int | None) 
     if search.best:
         state, H, p = search.best
         why = (
-            f"The paper's assumption holds, but gives nothing useful: the best found was state "
-            f"{mdp.state_name(state)}, with H = {H:,} and p = {p:.2g}."
+            "Found no state that is frequent enough to be useful. The paper's assumption holds, "
+            f"but at best for state {mdp.state_name(state)}, with H = {H:,} and p = {p:.2g}."
         )
     elif search.unavoidable is not None:
         why = (

@@ -57,7 +57,8 @@ def test_evaluating_does_not_change_what_is_learned():
 
     plain, watched = total(), total(eval_every=100)
     assert np.isfinite(watched["eval_return"]).sum() == 3
-    assert plain["loss"].tolist() == watched["loss"].tolist()
+    assert plain["loss"][-1] > 0
+    np.testing.assert_array_equal(plain["loss"], watched["loss"])
 
 
 def test_a_restart_is_an_ordinary_transition_and_flat_rewards_get_a_warning():
