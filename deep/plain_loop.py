@@ -27,7 +27,7 @@ def train(env: gymnasium.Env, steps: int, seed: int = 0) -> deep.QNetwork:
     counts = deep.CellCounts(encoder, actions, seed=weights_seed)
     bonuses = deep.Bonuses(bonus=0.01, novelty=1.0)
     replay = deep.Replay(encoder, actions, capacity=100_000)
-    scaler = deep.RewardScaler(least_unit=1.0)
+    scaler = deep.RewardScaler()
 
     def optimism(seen: deep.Transitions) -> deep.Optimism:
         return bonuses.for_targets(counts(seen.next_inputs, seen.next_cells), seen.next_masks)
@@ -50,8 +50,8 @@ def train(env: gymnasium.Env, steps: int, seed: int = 0) -> deep.QNetwork:
         record = encoder.store([observation])
         inputs, cell = encoder.inputs(record), torch.tensor(counts.cells([observation], record))
         head_draw, *tie_draws = rng.random(1 + actions)
-        n = counts(inputs, cell)[0]
-        scores = network(inputs)[int(head_draw * HORIZON), :, 0] + bonuses.for_acting(n)
+        q = network(inputs)[int(head_draw * HORIZON), :, 0]
+        scores = bonuses.for_acting(q, counts(inputs, cell)[0])
         action = int(np.argmax((scores == scores.max()).numpy() + tie_draws))
         following, reward, terminated, truncated, _ = env.step(action)
 

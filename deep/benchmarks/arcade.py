@@ -7,11 +7,12 @@ import sys
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
 
 import olq_torch as olq
 from deep.benchmarks.results import SEEDS, agent_for, remembered, show
 
-STEPS = 500_000
+STEPS, ENVS = 500_000, 8  # steps are counted over all the copies of a game
 # DQN after 1,000,000 steps, read off the plots of Young and Tian (2019).
 PUBLISHED = {"Asterix": 7, "Breakout": 9.2, "Freeway": 48, "Seaquest": 1.0, "SpaceInvaders": 33}
 
@@ -22,9 +23,9 @@ def make_game(game: str, version: int = 0) -> Any:
 
 def training_returns(game: str, name: str, seed: int, steps: int, **options: Any) -> list[float]:
     """The mean return of the episodes that end in each tenth of the run."""
-    env = make_game(game)
-    agent = agent_for(env, name, seed, **options)
-    curves = olq.run(env, agent, steps, log_every=steps // 10, eval_episodes=1).curves
+    envs = SyncVectorEnv([lambda: make_game(game)] * ENVS)
+    agent = agent_for(envs.envs[0], name, seed, **options)
+    curves = olq.run(envs, agent, steps, log_every=steps // 10, eval_episodes=1).curves
     return np.round(curves["episode_return"], 2).tolist()
 
 

@@ -23,6 +23,7 @@ from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 
 SURVEY = 512  # replayed observations on which V̄'s range and level are judged
+DOUBT = 0.5  # the chance that `policy()` spreads over all actions, where it has to guess
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -74,15 +75,14 @@ class DeepOLQ(HeadsAgent):
         q = self._q(records)
         heads = (draws * q.shape[1]).astype(np.int64)
         counts = self._counts_of(records, self.counts.cells(observations, records))
-        return q[np.arange(len(q)), heads] + self.bonuses.for_acting(counts)
+        return self.bonuses.for_acting(q[np.arange(len(q)), heads], counts)
 
     def _cells(self, observations: Sequence[Any], records: Array) -> list[int]:
         return self.counts.cells(observations, records).tolist()
 
     def _visit(self, experience: Experience, step: Step) -> None:
         cell, action = experience.cell, experience.action
-        is_paid = step.reward > self.scaler.shift
-        if is_paid and isinstance(self.counts, CellCounts):
+        if step.reward > self.scaler.shift and isinstance(self.counts, CellCounts):
             self._finds += self.counts.table.item(cell, action) == 0
         if self._has_stock_counts:
             self.counts.visit(cell, action)
@@ -113,11 +113,15 @@ class DeepOLQ(HeadsAgent):
     def _batch(self, steps: Transitions, pace: float = 1.0) -> update.Batch:
         o, bonuses = self.options, self.bonuses
         n = self._counts(steps.inputs, steps.cells)[np.arange(len(steps.rows)), steps.actions]
-        masks, gap_shares = steps.next_masks, 0 * n + self._gap_share
+        masks, library = steps.next_masks, torch if isinstance(n, Tensor) else np
+        gap_shares = library.full_like(n, self._gap_share) if self._gap_share else None
         if o.consistent and self.per_episode and o.discount < 1:
             masks = repeat_if_stayed(masks, steps.actions, steps.stayed)
-            gap_shares = gap_shares * ~steps.stayed  # with both, such a value would run away
-        step_sizes = formulas.step_size(n.clip(1), o.C) if o.C else 0 * n + o.head_step
+            if gap_shares is not None:  # with both, such an action's value would run away
+                gap_shares[steps.stayed] = 0
+        step_sizes = library.full_like(n, o.head_step * pace)
+        if o.C:
+            step_sizes = formulas.step_size(n.clip(1), o.C) * pace
         return update.Batch(
             inputs=steps.inputs,
             next_inputs=steps.next_inputs,
@@ -125,9 +129,9 @@ class DeepOLQ(HeadsAgent):
             rewards=self.scaler(steps.rewards) + bonuses.for_reward(n),
             carry=~steps.terminated * np.float32(o.discount if self.per_episode else 1),
             optimism=bonuses.for_targets(self._counts(steps.next_inputs, steps.next_cells), masks),
-            step_sizes=step_sizes * pace,
+            step_sizes=step_sizes,
             weights=steps.weights,
-            gap_shares=gap_shares if self._gap_share else None,
+            gap_shares=gap_shares,
         )
 
     @property
@@ -178,13 +182,18 @@ class DeepOLQ(HeadsAgent):
 
     # Looking inside
 
+    def _all_cells(self, records: Array) -> Array:
+        states = index_states(self.observation_space)
+        return self.counts.cells([states.element(s) for s in range(states.size)], records)
+
+    def _all_masks(self) -> Array:
+        shape = index_states(self.observation_space).size, self._actions.size
+        return np.ones(shape, bool) if self._masks.table is None else self._masks.table
+
     def _all_states(self) -> tuple[Any, Optimism]:
         records, device = self._all_records(), self.encoder.device
-        states = index_states(self.observation_space)
-        cells = self.counts.cells([states.element(s) for s in range(states.size)], records)
-        counts = torch.from_numpy(self._counts_of(records, cells)).to(device)
-        table = np.ones(counts.shape, bool) if self._masks.table is None else self._masks.table
-        masks = torch.from_numpy(table).to(device)
+        counts = torch.from_numpy(self._counts_of(records, self._all_cells(records))).to(device)
+        masks = torch.from_numpy(self._all_masks()).to(device)
         return self.encoder.inputs(records), self.bonuses.for_targets(counts, masks)
 
     @property
@@ -192,6 +201,18 @@ class DeepOLQ(HeadsAgent):
         """[H, S, A] in scaled rewards, as the targets see it. For finite spaces only."""
         inputs, optimism = self._all_states()
         return optimism(self.network(inputs).detach()).transpose(1, 2)
+
+    def policy(self) -> Array:
+        """One Discrete state tells nothing about another, so with an untried action the choice is
+        a guess. There every action keeps some chance, lest a wrong guess be repeated for ever.
+        """
+        policy = super().policy()
+        if self.encoder.is_index and isinstance(self.counts, CellCounts) and self.reset != "hard":
+            cells, allowed = self._all_cells(self._all_records()), self._all_masks()
+            is_guess = (allowed & (self.counts.table[cells] == 0)).any(axis=1)
+            evenly = allowed / allowed.sum(axis=1, keepdims=True)
+            policy[is_guess] += DOUBT * (evenly - policy)[is_guess]
+        return policy
 
     @property
     def v_target(self) -> Tensor:

@@ -49,10 +49,9 @@ class ReplayAgent(Learner):
         self._given = set(options)
         self._defaulted = set(self.Options.model_fields) - self._given - checkpoint.NOT_CARRIED
         suited = defaults.for_space(Encoder(observation_space, self.options.channels))
-        suited = suited if self.follows_space_defaults else {"fit_to_run": False}
-        if self._given.intersection(defaults.SET_BY_RUN):
-            suited["fit_to_run"] = False
-        self._set_options({name: x for name, x in suited.items() if name not in self._given})
+        suited["fit_to_run"] = [x for x in suited.get("fit_to_run", []) if x in self._defaulted]
+        if self.follows_space_defaults:
+            self._set_options({name: x for name, x in suited.items() if name in self._defaulted})
         self._torch_seed, numpy_seed = building.stream_seeds(self.seed)
         self._rng = np.random.default_rng(numpy_seed)
         self.per_episode = self.options.objective == "per-episode"
@@ -90,20 +89,23 @@ class ReplayAgent(Learner):
     def prepare(self, task: Task, steps: int) -> None:
         self._set_options({"objective": task.objective})
         self.per_episode = task.per_episode
-        if self.options.decay_steps == "auto" and self.steps + steps >= defaults.LONG_RUN:
-            self._decay_end = self.steps + steps
         if task.model:
             self._masks.take_model(task.model.available)
         if self.steps == 0 and task.model:
             self.scaler.start(self.options.reward_range or task.model.reward_range)
-        if self.steps == 0 and self.options.fit_to_run:
-            self._set_options(defaults.for_run(task.per_episode, steps))
+        if self.steps == 0:
+            suited = defaults.for_run(task.per_episode, steps)
+            self._set_options({k: x for k, x in suited.items() if k in self.options.fit_to_run})
+        if self.options.decay_steps == "auto" and self.steps + steps >= defaults.DECAYING_RUN:
+            self._decay_end = self.steps + steps
 
     # Acting
 
     def act_batch(
         self, observations: Sequence[Any], greedy: bool = False, *, masks: Any = None
     ) -> list[Any]:
+        if len(observations) == 0:
+            return []
         given = [None] * len(observations) if masks is None else masks
         if len(given) != len(observations):
             raise InputError(f"There are {len(given)} masks for {len(observations)} observations.")
@@ -123,9 +125,9 @@ class ReplayAgent(Learner):
         for row, mask in enumerate(self._masks.complete(records, masks, remember=not greedy)):
             if mask is not None:
                 scores[row, ~mask] = -np.inf
-        if not greedy:  # break ties at random
-            scores = (scores == scores.max(axis=1, keepdims=True)) + draws[:, 1:]
-        return scores.argmax(1).tolist()
+        if greedy:
+            return scores.argmax(1).tolist()
+        return list(map(_best_at_random, scores.tolist(), draws[:, 1:].tolist()))
 
     def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
         """[B, A], whose best is played. `draws` has a uniform number for each observation."""
@@ -152,6 +154,8 @@ class ReplayAgent(Learner):
     def update_batch(self, steps: Sequence[Step]) -> None:
         """Encode the steps together, then take them in, stopping wherever work is due."""
         size, o = len(steps), self.options
+        if size == 0:
+            return
         actions = [self._actions.index(step.action) for step in steps]
         seen = [step.observation for step in steps] + [step.next_observation for step in steps]
         records = self._store(seen, self.steps + 1)
@@ -200,7 +204,7 @@ class ReplayAgent(Learner):
     def _train_and_check(self) -> None:
         end = self._decay_end if self.options.decay_steps == "auto" else self.options.decay_steps
         pace = max(1 - self.steps / end, 0.02) if end else 1.0
-        with _slowed(self.optimizer, pace):
+        with _slowed(self.optimizer, pace) if pace < 1 else contextlib.nullcontext():
             self._outcome = self._train(pace)
         if not abs(self._outcome.loss) < DIVERGED:
             raise DivergenceError(
@@ -279,6 +283,11 @@ class ReplayAgent(Learner):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
+
+
+def _best_at_random(scores: list[float], draws: list[float]) -> int:
+    """The draws break ties. On rows this short, lists are quicker than NumPy."""
+    return max(zip(scores, draws, range(len(scores)), strict=True))[2]
 
 
 @contextlib.contextmanager

@@ -10,17 +10,21 @@ from torch import Tensor
 
 from olq_torch.tabular import formulas
 
+_BLOCKS = np.array([-np.inf, 0], np.float32)
+
 
 class Optimism(NamedTuple):
     """What happens to Q inside a max: rare actions are raised, and missing ones ruled out."""
 
     novelty: Any  # [B, A]
     blocked: Any  # [B, A]: −inf for a missing action, else 0
-    ceiling: float = math.inf  # novelty raises no value past this
+    ceiling: float = (
+        math.inf
+    )  # if finite, novelty is the share of the way up to it that Q is raised
 
     def __call__(self, q: Tensor) -> Tensor:
         """`q` is [A, B] or [H, A, B]."""
-        room = 1 if self.ceiling == math.inf else (self.ceiling - q).clamp(0, 1)
+        room = 1 if self.ceiling == math.inf else (self.ceiling - q).clamp(min=0)
         return q + (self.novelty.T * room + self.blocked.T)
 
 
@@ -28,7 +32,7 @@ def block(mask: Any) -> Any:
     """0 where `mask` is true, and −inf elsewhere."""
     if isinstance(mask, Tensor):
         return torch.where(mask, 0.0, -math.inf)
-    return np.where(mask, np.float32(0), np.float32(-np.inf))
+    return _BLOCKS.take(mask.view(np.uint8))
 
 
 def repeat_if_stayed(masks: Any, actions: Any, stayed: Any) -> Any:
@@ -62,13 +66,16 @@ class Bonuses:
         """b_n, from the counts of the actions taken."""
         return formulas.bonus(n, self.bonus * self.trust**2)
 
-    def for_acting(self, counts: Any) -> Any:
-        """What is added to Q, from counts [B, A]."""
-        return self.novelty * self.trust / (counts + 1) ** 2
+    def for_acting(self, q: Any, counts: Any) -> Any:
+        """The scores whose best is played. Both arguments are [B, A]."""
+        room = 1 if self.ceiling is None else (self.ceiling - q).clip(min=1)
+        return q + room * (self.novelty * self.trust / (counts + 1) ** 2)
 
     def for_targets(self, counts: Any, mask: Any) -> Optimism:
         """Optimism in a target is paid again at each step ahead, so it fades twice as fast."""
         scale = self.novelty * self.novelty_in_targets * self.trust**2
+        if self.ceiling is not None:
+            scale = min(scale, 1.0)
         return Optimism(
             novelty=scale / (counts + 1) ** 2,
             blocked=block(mask),

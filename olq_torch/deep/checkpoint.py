@@ -6,7 +6,7 @@ from typing import Any
 
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
-from olq_torch.deep import defaults, format_1
+from olq_torch.deep import format_1
 from olq_torch.deep.update import Outcome
 
 FORMAT = 2
@@ -17,7 +17,7 @@ NOT_CARRIED = {"device", "compiled", "objective", "reward_range"}
 
 
 def save(agent: Any) -> dict[str, Any]:
-    options, carried = dict(agent.options), _with_pace(agent, agent._defaulted)
+    options, carried = dict(agent.options), {*agent._defaulted, *agent.options.fit_to_run}
     return {
         "format": FORMAT,
         "agent": type(agent).__name__,
@@ -39,7 +39,7 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     check_format(state.get("format"), FORMAT, "The saved agent")
     is_format_1 = state["format"] == 1
     saved = agent.Options.former_defaults if is_format_1 else state.get("defaults", {})
-    left_open = _with_pace(agent, set(saved) - agent._given)
+    left_open = {*(set(saved) - agent._given), *agent.options.fit_to_run}
     adopted = {name: x for name, x in saved.items() if name in left_open}
     adopted["objective"] = agent.options.objective or state.get("objective")
 
@@ -68,10 +68,6 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     agent._load_held(state["held"])
     agent._masks.load_state_dict(state["masks"])
     agent.replay.load_state_dict(state["replay"])
-
-
-def _with_pace(agent: Any, names: set[str]) -> set[str]:
-    return names | set(defaults.SET_BY_RUN) if agent.options.fit_to_run else names
 
 
 def _parts(agent: Any) -> dict[str, Any]:

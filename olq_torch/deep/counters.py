@@ -1,6 +1,8 @@
 """Counters: each sorts observations into a fixed number of cells, which bounds memory."""
 
 import zlib
+from bisect import bisect_left
+from operator import mul
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -84,12 +86,13 @@ class GridCounter(BatchCounter):
         low, high = np.where(unbounded, 0, (low, high))
         self._edges = np.where(
             unbounded, np.arctanh(2 * fractions - 1), low + fractions * (high - low)
-        )
-        self._place_values = np.tile(bins ** np.arange(len(low)), bins - 1)
+        ).T.tolist()
+        self._place_values = (bins ** np.arange(len(low))).tolist()
 
     def cells(self, records: np.ndarray) -> np.ndarray:
-        passed = self._encoder.vectors(records)[:, None] > self._edges
-        return passed.reshape(len(records), -1) @ self._place_values
+        rows = self._encoder.vectors(records).tolist()
+        places = (map(bisect_left, self._edges, row) for row in rows)
+        return np.array([sum(map(mul, bins, self._place_values)) for bins in places])
 
 
 class SimHashCounter(BatchCounter):

@@ -1,18 +1,67 @@
-"""Defaults that follow the observation space, the objective and the run's length."""
+"""Defaults that follow the observation space, the objective and the run's length.
+
+An option that the user gives is never replaced. docs/deep-agents.md has these as a table.
+"""
 
 from typing import Any
 
+from olq_torch.deep.counters import MOST_CELLS, count_states
 from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.torsos import bound_of_codes
 
-LONG_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
-SET_BY_RUN = ("batch_size", "train_every", "first_epoch", "target_every")
+DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
+LONG_RUN = 100_000
+LARGE_TABLE = 2_000  # states
+SMALL_RECORD = 64  # bytes
+FADE = 3.0
 
 
 def for_space(encoder: Encoder) -> dict[str, Any]:
     """What replaces the options' own defaults for these observations."""
-    return {}
+    fields, states = encoder.fields, count_states(encoder)
+    if any(field.is_image for field in fields):
+        return _for_images(encoder)
+    if any(not field.is_whole and len(field.shape) == 1 for field in fields):
+        return {"decay_steps": "auto"}
+    # From here on states come again exactly, so an untried action means something.
+    chosen: dict[str, Any] = {"ceiling": 1.0, "fade": FADE if states > MOST_CELLS else None}
+    if encoder.record.itemsize <= SMALL_RECORD:
+        chosen["replay_size"] = 10**6
+    if not encoder.is_index and all(len(field.shape) == 1 for field in fields):
+        return chosen | {"fit_to_run": list(for_run(per_episode=False, steps=LONG_RUN))}
+    if encoder.is_index and states > LARGE_TABLE:  # Adam's step on all those weights takes long
+        chosen |= {"batch_size": 128, "train_every": 4}
+    return chosen | {"rare_share": 0.5}
 
 
 def for_run(per_episode: bool, steps: int) -> dict[str, Any]:
-    """What `fit_to_run` sets."""
-    return {}
+    """What `fit_to_run` may set. A long continuing run is about averaging noise away."""
+    if per_episode or steps < LONG_RUN:
+        return {}
+    interval = min(steps // 7500, 64)
+    return {
+        "batch_size": 256,
+        "train_every": interval,
+        "first_epoch": 32 * interval,
+        "target_every": 32 * interval,
+        "decay_steps": "auto",
+        "novelty": 0.3,
+        "novelty_in_targets": False,
+        "fade": None,
+        "widen_gaps": 0.7,
+    }
+
+
+def _for_images(encoder: Encoder) -> dict[str, Any]:
+    chosen = {
+        "train_every": 16,
+        "decay_steps": "auto",
+        "bonus": 0.0,
+        "ceiling": 1.0,
+        "fade": FADE,
+        "consistent": True,
+        "rare_share": 0.5,
+    }
+    if any(field.is_image and bound_of_codes(field) for field in encoder.fields):
+        return chosen | {"discount": 0.95}
+    return chosen | {"widen_gaps": 0.5, "first_epoch": 1000, "target_every": 1000}

@@ -103,6 +103,8 @@ class Encoder(nn.Module):
         """[B, size]: the scaled numbers of each record in a row, in the order of the space."""
         if self.is_index:
             return (np.arange(self.size) == self.arrays(records)[:, None]).astype(np.float32)
+        if not self._is_nested:
+            return self.fields[0].vectors(records["0"]).reshape(len(records), -1)
         pairs = zip(self._names, self.fields, strict=True)
         return _side_by_side([field.vectors(records[name]) for name, field in pairs])
 

@@ -7,6 +7,8 @@ with layers that `layers.py` does not know goes through autograd, and the rest i
 import copy
 import math
 from functools import cached_property
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from torch.nn.modules import module as all_modules
 
 from olq_torch.deep import kernel
 from olq_torch.deep.bonuses import Optimism
+from olq_torch.deep.building import seeded
 from olq_torch.deep.encoding import as_tensors
 from olq_torch.deep.layers import gradient_view, mirror, view
 from olq_torch.deep.network import QNetwork
@@ -26,31 +29,36 @@ from olq_torch.deep.update import Batch, Outcome, features_for_training
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 METHODS = {"forward", "heads", "inputs", "add", "learn", "sample", "draw", "read", "feedback"}
 PLAIN_ADAM = {"betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0, "amsgrad": 0, "maximize": 0}
+_TRAINING_FLAGS = attrgetter("requires_grad", "_backward_hooks")
 
 
 class Autograd:
     """Any torso, with the interface of a compiled one."""
 
-    def __init__(self, torso: nn.Module) -> None:
+    def __init__(self, torso: nn.Module, sample: Any) -> None:
         self.torso = torso
+        with seeded(0):
+            before = torch.get_rng_state()
+            self.forward(sample)
+            self.is_random = not torch.equal(before, torch.get_rng_state())
         self.parameters = [p for p in torso.parameters() if p.requires_grad]
         self.slopes = [gradient_view(p) for p in self.parameters]
 
     def forward(self, x: Any) -> Array:
-        with torch.no_grad():
-            return view(self.torso(as_tensors(x)).contiguous())
+        with torch.set_grad_enabled(False):
+            return np.ascontiguousarray(self.torso(as_tensors(x)).numpy(force=True))
 
     def forward_for_training(self, x: Any, train_mode: bool) -> Array:
         self.output = features_for_training(self.torso, as_tensors(x), train_mode)
-        return view(self.output.contiguous())
+        return np.ascontiguousarray(view(self.output))
 
     def backward(self, slope: Array) -> None:
         if self.output.requires_grad:
             found = torch.autograd.grad(
-                self.output, self.parameters, torch.from_numpy(slope), materialize_grads=True
+                self.output, self.parameters, torch.from_numpy(slope), allow_unused=True
             )
             for mine, gradient in zip(self.slopes, found, strict=True):
-                mine[...] = gradient.to_dense().numpy()
+                mine[...] = 0 if gradient is None else gradient.to_dense().numpy()
 
 
 class FastPath:
@@ -58,18 +66,21 @@ class FastPath:
 
     def __init__(self, network: Any, target: Any, optimizer: Any, sample: Any) -> None:
         self._parts = network, target, optimizer
-        self._modules = [*network.modules(), *target.modules()]
-        self._tables = [getattr(m, name) for m in self._modules for name in ("_modules", *HOOKS)]
+        modules = [*network.modules(), *target.modules()]
+        self._tables = [getattr(m, name) for m in modules for name in ("_modules", *HOOKS)]
         self._tables += [getattr(all_modules, f"_global{name}") for name in HOOKS]
         self._tables += [optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks]
         self._copies = [dict(table) for table in self._tables]
-        self._owners = [m._parameters for m in self._modules if m._parameters]
+        self._parameter_views = [m._parameters.values() for m in modules if m._parameters]
+        self._trained = list(network.parameters())
+        self._tensors = [*self._trained, *target.parameters()]
+        self._namespaces = [vars(part) for part in (*modules, optimizer)]
         self._fingerprint = self._take_fingerprint()
         self.applies = self._can_honour(network, target, optimizer)
         if self.applies:
             self._torso = _engine(network.torso, sample, trained=True)
             self._frozen_torso = _engine(target.network.torso, sample, trained=False)
-            self.runs_torch = Autograd in (type(self._torso), type(self._frozen_torso))
+            self.is_random = getattr(self._torso, "is_random", False)
             self._weight, self._bias = view(network.weight), view(network.bias)[..., 0]
             self._heads, self._frozen_heads = _as_layer(network), _as_layer(target.network)
             self._slopes = gradient_view(network.weight), gradient_view(network.bias)[..., 0]
@@ -109,7 +120,7 @@ class FastPath:
         rewards, (novelty, blocked, ceiling) = batch.rewards, batch.optimism
         if batch.gap_shares is not None:
             rewards = rewards - batch.gap_shares * kernel.gaps(*heads, *pair)
-        lesson = rewards, batch.carry, batch.step_sizes, novelty, blocked, ceiling
+        lesson: Any = rewards, batch.carry, batch.step_sizes, novelty, blocked, ceiling
         targets = kernel.sweep(*heads, *pair, next_features, next_value, *lesson, backward)
         loss, error, slope = kernel.squared_error(*heads, *pair, targets, *self._slopes)
         self._torso.backward(slope)
@@ -140,17 +151,18 @@ class FastPath:
         return arrays
 
     def _take_fingerprint(self) -> list[Any]:
+        # This runs at each step, so the loops are left to `map`.
         optimizer = self._parts[2]
-        tensors = [p for owner in self._owners for p in owner.values() if p is not None]
         return [
-            [(p.data_ptr(), p.requires_grad, not p._backward_hooks) for p in tensors],
-            [len(module.__dict__) for module in self._modules],
+            list(map(id, chain(*self._parameter_views))),
+            list(map(torch.Tensor.data_ptr, self._tensors)),
+            list(map(_TRAINING_FLAGS, self._trained)),
+            list(map(len, self._namespaces)),
             [
-                {**group, "params": len(group["params"]), "lr": 0}
+                (list(map(group.get, PLAIN_ADAM)), len(group["params"]))
                 for group in optimizer.param_groups
             ],
-            id(optimizer.state),
-            len(optimizer.__dict__),
+            [id(state.get("exp_avg")) for state in optimizer.state.values()],
         ]
 
     def _can_honour(self, network: Any, target: Any, optimizer: Any) -> bool:
@@ -201,7 +213,7 @@ def _engine(torso: nn.Module, sample: Any, trained: bool) -> Any:
     parameters = [p for _, p in torso.named_parameters(remove_duplicate=False)]
     is_plain &= len(set(parameters)) == len(parameters)  # no weight is used twice
     is_plain &= all(p.requires_grad == trained for p in parameters)
-    return (mirror(torso, sample) if is_plain else None) or Autograd(torso)
+    return (mirror(torso, sample) if is_plain else None) or Autograd(torso, sample)
 
 
 def _is_altered(module: nn.Module) -> bool:

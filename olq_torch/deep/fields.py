@@ -134,7 +134,8 @@ class Numbers(Field):
         return (scaled.permute(self._axes) if self.is_image else scaled).reshape(-1, *self.shape)
 
     def array(self, values: np.ndarray) -> np.ndarray:
-        return self.vectors(values).transpose(self._axes).reshape(-1, *self.shape)
+        scaled = self.vectors(values)
+        return (scaled.transpose(self._axes) if self.is_image else scaled).reshape(-1, *self.shape)
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
         scaled = values.astype(np.float32)

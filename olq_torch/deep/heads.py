@@ -29,7 +29,7 @@ class HeadsAgent(ReplayAgent):
             rows, _ = self.replay.draw(o.batch_size, self._rng)
             batch = self._batch(self.replay.gather(rows, self.encoder.arrays), pace)
             settings = self.sweep is update.backward_sweep, o.train_mode, o.max_grad_norm
-            if not compiled.runs_torch:
+            if not (o.train_mode or compiled.is_random):
                 return compiled.train(batch, *settings)
             with self._own_noise():
                 return compiled.train(batch, *settings)

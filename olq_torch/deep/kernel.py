@@ -217,7 +217,7 @@ def _best(q: Array, first: int, novelty: Array, blocked: Array, ceiling: float) 
         top = f32(-np.inf)
         for a in range(novelty.shape[1]):
             value = q[i, first + a]
-            room = min(max(f32(ceiling) - value, f32(0)), f32(1))
+            room = f32(1) if ceiling == np.inf else max(f32(ceiling) - value, f32(0))
             value += novelty[i, a] * room + blocked[i, a]
             top = top if top > value else value
         best[i] = top

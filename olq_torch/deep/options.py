@@ -40,7 +40,7 @@ class ReplayOptions(AgentOptions):
     """If set, a longer gradient is shortened to this length."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
-    least_unit: Positive | None = 1.0
+    least_unit: Positive | None = None
     """If set, rewards are divided by no less than this, or a narrower `reward_range`'s width."""
     replay: Plugin = "auto"
     """`auto`, or your own `Replay`: called with the encoder, the number of actions and the size."""
@@ -52,8 +52,8 @@ class ReplayOptions(AgentOptions):
     """Steps between updates."""
     learning_starts: Count = 64
     """Steps before the first update."""
-    fit_to_run: bool = False
-    """Let a long per-step run make fewer, larger updates. Off if you set their size or rate."""
+    fit_to_run: list[str] = Field([])
+    """Options that a long per-step run may set for itself, such as `batch_size`."""
     device: str = "cpu"
     """The torch device of the network."""
 
@@ -68,7 +68,7 @@ class DeepOptions(ReplayOptions):
         "replay_size": 100_000,
         "batch_size": 64,
         "train_every": 1,
-        "fit_to_run": False,
+        "fit_to_run": [],
         "bonus": 0.01,
         "ceiling": None,
         "fade": None,
@@ -104,7 +104,7 @@ class DeepOptions(ReplayOptions):
     novelty_in_targets: bool = True
     """Add that term inside each max too, which draws the agent to distant untried actions."""
     ceiling: float | None = None
-    """Per episode, novelty raises no target past this value, in scaled rewards."""
+    """Per episode: what an untried action is worth, in scaled rewards. Unset, novelty is added."""
     fade: Positive | None = None
     """If set, novelty is halved once this many pairs (s, a) have paid, and keeps falling."""
     rare_share: Probability = 0.0

@@ -134,7 +134,7 @@ class Replay:
 
     def gather(self, rows: Array, encode: Any) -> Transitions:
         """`read` in NumPy. `encode` turns records into inputs."""
-        taken = {name: column.take(rows, axis=0) for name, column in self.columns.items()}
+        taken = {name: column.take(rows, 0) for name, column in self.columns.items()}
         return Transitions(
             inputs=encode(self._pool.records(taken["slot"])),
             cells=taken["cell"],

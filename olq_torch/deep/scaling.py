@@ -35,15 +35,15 @@ class RewardScaler:
 
     def start(self, bounds: tuple[float, float] | None) -> None:
         """Take the range of the rewards, before any is seen."""
-        self.bounds = bounds
+        self.bounds = bounds and (float(bounds[0]), float(bounds[1]))
         self.unit = min(self._width() or math.inf, self.least_unit or self._width() or 1.0)
 
     def see(self, reward: float) -> None:
         """Note a reward. One of a new order of size makes the scale stale."""
         if not self.low <= reward <= self.high:
             is_surprise = reward > 2 * max(self.high, 0) or reward < 2 * min(self.low, 0)
-            self.is_stale |= is_surprise and self.least_unit is None
-            self.low, self.high = min(self.low, reward), max(self.high, reward)
+            self.is_stale |= bool(is_surprise) and self.least_unit is None
+            self.low, self.high = float(min(self.low, reward)), float(max(self.high, reward))
 
     def fit(self, replay: Replay, per_episode: bool) -> None:
         rewards = replay.column("reward")
@@ -56,7 +56,7 @@ class RewardScaler:
         else:
             floor = max(self._typical_gain(excess, replay), self._unseen_gain())
         # Rewards that are all the same have a spread of rounding errors.
-        self.unit = max(spread, floor, 1e-9 * abs(self.shift)) or self.unit
+        self.unit = float(max(spread, floor, 1e-9 * abs(self.shift)) or self.unit)
         self.is_stale = False
 
     def _typical_gain(self, excess: np.ndarray, replay: Replay) -> float:

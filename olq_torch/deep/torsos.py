@@ -86,7 +86,7 @@ def make_torso(encoder: Encoder, hidden: Sequence[int], kind: str = "auto") -> n
     for i, shape in enumerate(shapes):
         field = encoder.fields[i] if is_built_in else None
         if kind != "mlp" and len(shape) == 3:
-            bound = _bound_of_codes(field) if field and not encoder.flat else None
+            bound = bound_of_codes(field) if field and not encoder.flat else None
             fronts[i] = [*_convolutions(shape, bound), nn.Flatten()]
     if not isinstance(blank, Tensor):
         fronts = [[Branches([nn.Sequential(*layers) for layers in fronts])]]
@@ -98,19 +98,19 @@ def _dense(widths: Sequence[int]) -> list[nn.Module]:
     return [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
 
 
-def _convolutions(shape: tuple[int, ...], bound_of_codes: float | None) -> list[nn.Module]:
+def _convolutions(shape: tuple[int, ...], codes_bound: float | None) -> list[nn.Module]:
     """Halve a large image until it is small, then apply one 3×3 layer."""
     layers: list[nn.Module] = []
     channels, side = shape[0], min(shape[1:])
-    if bound_of_codes:
-        layers, channels = [Codes(bound_of_codes)], CODES * channels
+    if codes_bound:
+        layers, channels = [Codes(codes_bound)], CODES * channels
     while side > SMALL_SIDE:
         layers += [nn.Conv2d(channels, 32, kernel_size=4, stride=2), nn.ReLU()]
         channels, side = 32, side // 2 - 1
     return [*layers, nn.Conv2d(channels, 16, kernel_size=min(3, side)), nn.ReLU()]
 
 
-def _bound_of_codes(field: Field) -> float | None:
+def bound_of_codes(field: Field) -> float | None:
     box = field.space
     is_board = isinstance(box, Box) and np.dtype(box.dtype).kind in "iu"
     is_board &= max(field.shape[1:]) <= SMALL_SIDE

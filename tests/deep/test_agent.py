@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
+from gymnasium.wrappers import TransformReward
 from helpers import Bandit, agent_for, small_agent, through_disk, train
 from torch import nn
 
@@ -14,6 +15,7 @@ from olq_torch.deep.counters import (
     make_counter,
 )
 from olq_torch.deep.encoding import Encoder
+from olq_torch.envs.task import Task
 
 
 def test_it_explores_deep_sea_and_needs_its_counts_to():
@@ -119,3 +121,61 @@ def test_a_nan_observation_names_its_step():
 def test_bad_options_are_named(options, message):
     with pytest.raises(olq.InputError, match=message):
         small_agent("olq-deep", **options)
+
+
+@pytest.mark.parametrize("task", ["CartPole-v1", "MountainCar-v0", "CliffWalking-v1"])
+def test_the_unit_of_the_rewards_does_not_matter(task):
+    def weights(factor):
+        env = TransformReward(olq.make_env(task), lambda reward: factor * reward)
+        agent = agent_for(env, "olq-deep", first_epoch=50)
+        olq.run(env, agent, 200, eval_episodes=1, eval_steps=1)
+        return agent.network.weight
+
+    torch.testing.assert_close(weights(0.001), weights(700), atol=1e-3, rtol=0)
+
+
+def test_an_untried_action_is_tried_however_bad_it_looks():
+    agent = small_agent("olq-deep", 2, 2, objective="per-episode", learning_starts=1)
+    for _ in range(50):
+        agent.update(0, 1, -100.0, 0, terminated=True)
+        agent.update(1, 0, -1.0, 1, terminated=True)
+    assert (agent.act(1, greedy=True), agent.act(1)) == (0, 1)
+
+
+def test_the_policy_handed_over_does_not_get_stuck_in_states_never_seen():
+    P, R = np.zeros((8, 3, 8)), np.zeros((8, 3))
+    for wear in range(8):  # run, idle or replace a machine
+        more = 0.05 ** np.arange(8 - wear)
+        P[wear, 0, wear:], P[wear, 1, wear], P[wear, 2, 0] = more / more.sum(), 1, 1
+        R[wear] = 1 - 3 * wear / 8, -0.2, -3
+    machine = olq.mdp.FiniteMDP.from_arrays(P, R)
+    agent, _ = train(olq.make_env(machine), "olq-deep", 3000)
+    assert olq.mdp.policy_gain(machine, agent.policy()) == pytest.approx(0.81, abs=0.03)
+
+
+def test_rare_pairs_are_replayed_as_often_as_common_ones():
+    agent = small_agent("olq-deep", rare_share=1, learning_starts=10**6, replay_size=1000)
+    for t in range(1538):
+        agent.update(int(t % 50 == 0), 0, 0.0, 0)
+    drawn = agent.replay.sample(2000, np.random.default_rng(0)).inputs
+    assert drawn.float().mean() == pytest.approx(0.5, abs=0.05)
+
+
+def test_an_export_undoes_the_widened_gaps():
+    agent = small_agent("olq-deep", 1, widen_gaps=0.5, novelty=0, bonus=0)
+    for t in range(200):
+        agent.update(0, t % 2, 2.0 - t % 2, 0, terminated=True)
+    assert agent.q.mean(0)[0].diff().item() * agent.reward_scale[1] == pytest.approx(-2, abs=0.2)
+    assert agent.export()(torch.tensor([0]))[0].tolist() == pytest.approx([2, 1], abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["olq-deep", "dqn"])
+def test_a_long_run_sets_what_the_user_left_open_also_in_a_remade_agent(name):
+    env, task = olq.make_env("lost-sales"), Task("per-step", None, None)
+    agent = agent_for(env, name, batch_size=7)
+    remade, loaded = agent_for(env, name, **dict(agent.options)), agent_for(env, name, batch_size=7)
+    for learner in (agent, remade):
+        learner.prepare(task, 500_000)
+    loaded.load_state_dict(through_disk(agent.state_dict()))
+    assert (agent.options.batch_size, agent.options.train_every) == (7, 64)
+    assert agent.options == remade.options == loaded.options

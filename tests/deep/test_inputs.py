@@ -66,6 +66,7 @@ def stacked(observations):
 @pytest.mark.parametrize("space", SPACES.values(), ids=SPACES)
 def test_both_paths_and_the_export_agree(space, tmp_path):
     options = {"learning_starts": 4, "batch_size": 8, "train_every": 1, "hidden": [8]}
+    options["widen_gaps"] = 0  # which the export would undo
     fast, _ = train(Bandit(space), "olq-deep", 8, **options)
     slow = agent_for(Bandit(space), "olq-deep", compiled=False, **options)
     slow.load_state_dict(through_disk(fast.state_dict()))

@@ -96,6 +96,7 @@ CHANGES = {
     "frozen": lambda agent: agent.network.torso.requires_grad_(False),
     "tensor": lambda agent: setattr(agent.network.weight, "data", agent.network.weight + 1),
     "decay": lambda agent: agent.optimizer.param_groups[0].update(weight_decay=10.0),
+    "moments": lambda agent: agent.optimizer.state.clear(),
     "rate": lambda agent: agent.optimizer.param_groups[0].update(lr=0.1),
     "gradient": lambda agent: agent.network.weight.register_hook(lambda slope: -slope),
 }
