@@ -120,8 +120,10 @@ class FastPath:
         rewards, (novelty, blocked, ceiling) = batch.rewards, batch.optimism
         if batch.gap_shares is not None:
             rewards = rewards - batch.gap_shares * kernel.gaps(*heads, *pair)
-        lesson: Any = rewards, batch.carry, batch.step_sizes, novelty, blocked, ceiling
-        targets = kernel.sweep(*heads, *pair, next_features, next_value, *lesson, backward)
+        following = next_features, next_value, rewards, batch.carry
+        targets = kernel.sweep(
+            *heads, *pair, *following, batch.step_sizes, novelty, blocked, ceiling, backward
+        )
         loss, error, slope = kernel.squared_error(*heads, *pair, targets, *self._slopes)
         self._torso.backward(slope)
         return Outcome(loss=loss, gradient_norm=self._descend(max_grad_norm), mean_error=error)

@@ -154,8 +154,12 @@ def sweep(
     for i in range(B):
         _add(totals[actions[i]], f32(1), sizes[i])
     steps, errors, targets = np.empty(B, f32), np.empty(B, f32), np.empty((H, B), f32)
+    longest = f32(0)
     for i in range(B):
-        steps[i] = step_sizes[i] / max(_dot(sizes[i], totals[actions[i]]), f32(1e-6))
+        longest = max(longest, _dot(next_features[i], next_features[i]))
+    for i in range(B):
+        reach = step_sizes[i] * np.sqrt(_dot(sizes[i], sizes[i]) * longest)
+        steps[i] = step_sizes[i] / max(_dot(sizes[i], totals[actions[i]]), reach, f32(1e-6))
     for h in range(H - 1, -1, -1):
         source = weight[h] if backward else weight[h].copy()
         for i, a in enumerate(actions):

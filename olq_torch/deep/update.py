@@ -70,7 +70,7 @@ def backward_sweep(
     `next_value` is V̄, which head H uses. Only the linear heads are touched.
     """
     q = taken(network.heads(features), batch.actions)
-    steps, targets = _normalised_steps(network, features, batch), torch.empty_like(q)
+    steps, targets = _normalised_steps(network, features, next_features, batch), torch.empty_like(q)
     for h in reversed(range(len(targets))):
         targets[h] = batch.rewards + batch.carry * next_value
         network.weight[h].addmm_(steps * (targets[h] - q[h]), features)
@@ -86,7 +86,8 @@ def joint_sweep(
     """Like `backward_sweep`, but every target comes from the heads as they were."""
     targets = _present_targets(network, next_features, next_value, batch)
     errors = targets - taken(network.heads(features), batch.actions)
-    network.weight.add_((_normalised_steps(network, features, batch) * errors[:, None]) @ features)
+    steps = _normalised_steps(network, features, next_features, batch)
+    network.weight.add_((steps * errors[:, None]) @ features)
     return targets
 
 
@@ -201,12 +202,17 @@ def _present_targets(
     return batch.rewards + batch.carry * torch.cat([values, next_value[None]])
 
 
-def _normalised_steps(network: QNetwork, features: Tensor, batch: Batch) -> Tensor:
+def _normalised_steps(
+    network: QNetwork, features: Tensor, next_features: Tensor, batch: Batch
+) -> Tensor:
     """[A, B] gradient steps, shrunk by how much each sample overlaps those of the same action.
 
     So the heads never overshoot, and on one-hot features a step of α is the tabular update.
+    Nor may a sample move any next value by more than its own error: that would grow from head to
+    head, as it can when an action's only sample has small features.
     """
     chosen = nn.functional.one_hot(batch.actions, network.weight.shape[1]).T.to(features.dtype)
     size = features.abs()
     overlap = (chosen @ size) @ size.T
-    return chosen * batch.step_sizes / overlap.clamp_(min=1e-6)
+    reach = batch.step_sizes * features.norm(dim=1) * next_features.norm(dim=1).max()
+    return chosen * batch.step_sizes / torch.maximum(overlap, reach).clamp_(min=1e-6)

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from gymnasium.spaces import Box, Discrete
 from helpers import agent_for, small_agent, train
 
 import olq_torch as olq
 from olq_torch.deep import q_loss
+from olq_torch.envs.task import Task
 
 SHARED = {
     "horizon": 3,
@@ -88,3 +90,12 @@ def test_each_observation_passes_the_torso_once_whatever_the_horizon():
 def test_a_diverging_loss_names_its_step():
     with pytest.raises(olq.DivergenceError, match=r"loss diverged at step \d+"):
         train("CartPole-v1", "olq-deep", 500, learning_rate=1e6)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_lone_sample_with_small_features_does_not_blow_up_the_sweep(compiled):
+    options = {"hidden": [], "novelty": 0, "bonus": 0, "learning_starts": 1, "batch_size": 1}
+    agent = olq.make_agent("olq-deep", Box(0, 1, (1,)), Discrete(1), compiled=compiled, **options)
+    agent.prepare(Task("per-episode", None, None), steps=1)
+    agent.update([0.01], 0, 1.0, [1.0])
+    assert 1 < agent.network.weight.abs().max() < 9  # each head adds at most the reward
