@@ -93,7 +93,7 @@ class BootDqn(ReplayAgent):
 
     def _train(self, pace: float) -> update.Outcome:
         o = self.options
-        with self._own_noise():
+        with self._own_noise(), torch.enable_grad():
             steps = self.replay.sample(o.batch_size, self._rng)
             with torch.no_grad():
                 next_q = self.target(steps.next_inputs) + block(steps.next_masks).T

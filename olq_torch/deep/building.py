@@ -38,6 +38,10 @@ def seeded(seed: int) -> Iterator[None]:
 
 def own_part(kind: str, choice: Any, built_in: Sequence[str]) -> Any:
     """What the user supplied as this option, or None if it names a built-in part."""
+    if isinstance(choice, nn.Module) and kind in ("encoder", "network", "target", "counts"):
+        raise InputError(
+            f"Give the {kind} as a class, or a function that makes it: each agent needs its own."
+        )
     if not isinstance(choice, str):
         return choice
     if ":" in choice:

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-from olq_torch.deep.counters import BatchCounter, Counter, make_counter
+from olq_torch.deep.counters import BatchCounter, Counter, GridCounter, SimHashCounter, make_counter
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.saving import load_attributes, save_attributes
 
-__all__ = ["CellCounts", "Counter", "Counts"]
+__all__ = ["CellCounts", "Counter", "Counts", "GridCounter", "SimHashCounter", "make_counter"]
 _NOT_A_USERS = {*vars(nn.Module()), "_remake", "_seed", "counter", "table", "tried"}
 
 

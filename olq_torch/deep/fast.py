@@ -49,7 +49,8 @@ class Autograd:
             return np.ascontiguousarray(self.torso(as_tensors(x)).numpy(force=True))
 
     def forward_for_training(self, x: Any, train_mode: bool) -> Array:
-        self.output = features_for_training(self.torso, as_tensors(x), train_mode)
+        with torch.enable_grad():  # the caller's loop may be inside `no_grad`
+            self.output = features_for_training(self.torso, as_tensors(x), train_mode)
         return np.ascontiguousarray(view(self.output))
 
     def backward(self, slope: Array) -> None:

@@ -33,7 +33,7 @@ class HeadsAgent(ReplayAgent):
                 return compiled.train(batch, *settings)
             with self._own_noise():
                 return compiled.train(batch, *settings)
-        with self._own_noise():
+        with self._own_noise(), torch.enable_grad():
             steps = self.replay.sample(o.batch_size, self._rng)
             outcome = update.train_step(
                 self.network,

@@ -114,6 +114,8 @@ def test_a_nan_observation_names_its_step():
         ({"device": "abacus"}, "device"),
         ({"torso": "conv"}, "images"),
         ({"torso": nn.Linear(7, 2)}, r"shape \[3\]"),
+        ({"counts": nn.Identity()}, "as a class"),
+        ({"loss": "hubre"}, "'huber'"),
         ({"counter": "simhsah"}, "'simhash'"),
         ({"replay_size": 10**12}, "replay_size"),
     ],

@@ -118,6 +118,14 @@ def test_replacing_the_public_loss_takes_effect(home, monkeypatch):
     assert not feed(made()).network.weight.any()
 
 
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_loop_inside_no_grad_still_trains_the_torso(compiled):
+    agents = [made(torso=noisy_torso, compiled=compiled) for _ in range(2)]
+    with torch.no_grad():
+        feed(agents[0])
+    assert plain(agents[0].network.state_dict()) == plain(feed(agents[1]).network.state_dict())
+
+
 def test_an_idle_batch_norm_gets_a_note():
     assert "BatchNorm1d and Dropout" in made(torso=noisy_torso).notes[0]
     assert made(torso=noisy_torso, train_mode=True).notes == []
