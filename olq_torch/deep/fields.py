@@ -60,7 +60,7 @@ class Field(nn.Module):
 class Index(Field):
     """A Discrete space on its own. It stays a number, from 0, so that a layer can look it up."""
 
-    def __init__(self, space: spaces.Discrete[Any]) -> None:
+    def __init__(self, space: Any) -> None:
         self.start = int(space.start)
         super().__init__(space, np.int64, self.start, self.start + int(space.n) - 1)
         self.shape = (int(space.n),)
