@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -40,13 +40,9 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
     errors = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    bar = Progress(*columns, console=errors, transient=True)
     try:
-        with (
-            Progress(
-                *columns, console=errors, transient=True, disable=not errors.is_terminal
-            ) as bar,
-            _saying_when_compiling(),
-        ):
+        with bar if errors.is_terminal else nullcontext(), _saying_when_compiling():
             task = bar.add_task("Setting up", total=None)
             yield lambda done, total: bar.update(
                 task, description="Learning", completed=done, total=total

@@ -3,8 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from olq_torch.core.errors import InputError
 from olq_torch.envs import calls
@@ -13,6 +11,7 @@ from olq_torch.envs.layers import time_limit
 from olq_torch.envs.rules import finite_reward, read_mask
 from olq_torch.envs.snapshot import snapshot
 from olq_torch.envs.spaces import Indexer
+from olq_torch.mdp.graph import state_graph, steps_from
 
 MOST_PAIRS = 20_000
 LEAST_STEPS, MOST_STEPS = 3000, 60_000
@@ -29,14 +28,18 @@ class Report(NamedTuple):
     offers_masks: bool
 
 
-def probe(env: Any, evidence: Evidence, time_outs: bool, masks: bool) -> Report:
-    """`env` is used up. `time_outs` and `masks` say whether a run would heed those."""
+def probe(env: Any, evidence: Evidence, time_outs: bool, masks: bool) -> Report | None:
+    """`env` is used up. `time_outs` and `masks` say whether a run would heed those.
+
+    None if the environment raised an error, which proves nothing: a run may never go there.
+    """
     with calls.sparing_global_streams():
         walk = _Walk(env, evidence, time_outs, masks)
         before = walk.state_after_reset()
         complete = False
         for steps in range(ROUND, MOST_STEPS + 1, ROUND):
-            walk.play(ROUND)
+            if not walk.play(ROUND):
+                return None
             if objection := evidence.objection() if steps >= LEAST_STEPS else "":
                 break
             complete, least_tries = walk.progress()
@@ -73,7 +76,8 @@ class _Walk:
         state = snapshot(self._env)
         return None if state is None else repr(_with_lists(state))
 
-    def play(self, steps: int) -> None:
+    def play(self, steps: int) -> bool:
+        """Returns False if the environment failed."""
         wanted, later = self._plan()
         try:
             for _ in range(steps):
@@ -84,16 +88,15 @@ class _Walk:
                 self._step(s, a)
         except InputError as error:  # an observation outside the space, say
             self.evidence.contradict(str(error).rstrip("."))
+        except Exception:  # whatever a user's environment raises
+            return False
+        return True
 
     def progress(self) -> tuple[bool, float]:
         """Whether everything in reach was seen, and the fewest tries of a pair in reach."""
         evidence, model = self.evidence, self._model
-        pair, target = model.continuing.nonzero()
-        usable = self.allowed.ravel()[pair]
-        edges = (pair[usable] // model.actions, target[usable])
-        moves = sparse.csr_array((np.ones(usable.sum()), edges), (model.states, model.states))
-        starts = np.flatnonzero(model.start)
-        depth = csgraph.dijkstra(moves, unweighted=True, indices=starts, min_only=True)
+        moves = state_graph(model.continuing, self.allowed)
+        depth = steps_from(moves, model.start > 0)
         in_reach = (depth < (self._limit or np.inf))[:, None] & self.allowed
         least_tries = evidence.tries()[in_reach].min()
         return bool(least_tries and not self._unseen()[in_reach].any()), least_tries

@@ -1,6 +1,5 @@
 """An environment's model, and how far it can be trusted to be the environment that is played."""
 
-import contextlib
 import functools
 from collections import deque
 from collections.abc import Sequence
@@ -92,10 +91,8 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     allows_noise = declares and not strangers and isinstance(base, HasModel)
     twin = faithful_copy(env) if model.states * model.actions <= probe.MOST_PAIRS else None
     report = None
-    # A copy may fail where the run never will, as on an action that the learner would not take.
-    with contextlib.suppress(Exception):
-        if twin is not None:
-            report = probe.probe(twin, Evidence(model, allows_noise), time_outs, masks)
+    if twin is not None:
+        report = probe.probe(twin, Evidence(model, allows_noise), time_outs, masks)
     if report and report.objection:
         raise InputError(report.objection)
     if not (report and report.is_complete):
