@@ -9,7 +9,7 @@ import numpy as np
 
 from olq_torch.core.jit import Table, hot, jit
 from olq_torch.envs.ledger import REWARD, Counts, count_episode, count_step
-from olq_torch.envs.rules import RESTARTS, TERMINATES, ending
+from olq_torch.envs.rules import GOES_ON, RESTARTS, TERMINATES, ending
 from olq_torch.mdp.simulator import Simulator, sample_start, sample_step
 
 
@@ -41,10 +41,11 @@ def _loop(m: Any, rng: Table, world: World, offset: float, factor: float, steps:
         if a >= sim.actions:
             raise IndexError("choose() returned an action that does not exist")
         s2, r, terminated = sample_step(sim, s, a, world.rng)
-        truncated = age + 1 == counts.time_limit
-        end = ending(world.per_episode, terminated, truncated)
-        if end == RESTARTS:
-            s2 = sample_start(sim, world.rng)
+        truncated, end = age + 1 == counts.time_limit, GOES_ON
+        if terminated or truncated:  # asking only then keeps the usual step a tenth faster
+            end = ending(world.per_episode, terminated, truncated)
+            if end == RESTARTS:
+                s2 = sample_start(sim, world.rng)
         learn(m, s, a, (r - offset) * factor, s2, end == TERMINATES, truncated, rng)
 
         count_step(counts, s, a, age)

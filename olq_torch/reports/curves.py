@@ -13,7 +13,7 @@ from olq_torch.reports.statistics import NAMES, growth_exponent, mean_interval
 from olq_torch.runner.points import WINDOWS
 from olq_torch.sweeps.summary import Group
 
-WIDEST_RATIO = 15  # on linear axes, of the largest regret that fits to the least
+WIDEST_RATIO = 10  # of the worst regret to the least, past which the worst leave linear axes
 MOST_POINTS = 100  # of a curve of means since the last point; more would show only their noise
 
 
@@ -125,11 +125,11 @@ def _curve(group: Group, measure: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _keep_the_best_readable(axes: Any, groups: list[Group], measure: str) -> None:
-    """Let a learner far worse than the best leave the panel, rather than flatten the others."""
+    """Let the worst learners, such as uniform play, leave the panel and not flatten the rest."""
     finals = np.array([x.mean() for group in groups if len(x := group.finals(measure))])
     if not (finals > 0).any():
         return
-    fits = finals <= WIDEST_RATIO * finals[finals > 0].min()
+    fits = finals <= max(finals.max() / 2, WIDEST_RATIO * finals[finals > 0].min())
     if outside := int((~fits).sum()):
         top = 1.25 * finals[fits].max()
         lowest = min(line.get_ydata().min(initial=0) for line in axes.lines)
