@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 MOST_PAIRS = 2**28  # no table this large fits in memory, so masks are obeyed but not remembered
-_ARRAYS = ("missing", "absent", "told", "varies")
+_ARRAYS = ("missing", "absent", "told", "varies", "restricted")
 
 
 class ActionSets:
@@ -19,11 +19,16 @@ class ActionSets:
         self.told = np.zeros(rows, bool)
         self.varies = np.zeros(rows, bool)  # the state has been seen with different masks
         self.pairs = states * actions  # or fewer, if a model says so
+        self.restricted = np.zeros(1, bool)  # has any action been missing? For compiled code.
         self.in_use = False
 
-    def take_model(self, available: np.ndarray) -> None:
+    def take_model(self, available: np.ndarray) -> np.ndarray:
+        """Returns the states whose sets have changed."""
+        changed = np.flatnonzero((self.missing == available).any(axis=1))
         self.missing[:] = self.absent[:] = ~available
         self.told[:], self.pairs, self.in_use = True, int(available.sum()), True
+        self.restricted[0] = True
+        return changed
 
     def see(self, s: int, mask: np.ndarray | None) -> bool:
         """Take in a visit, and say whether the set changed. No mask means all that s has had."""
@@ -32,7 +37,7 @@ class ActionSets:
         missing = self.absent[s] if mask is None else ~mask
         changed = missing.tobytes() != self.missing[s].tobytes()
         if changed:
-            self.missing[s] = missing
+            self.missing[s], self.restricted[0] = missing, True
             self.absent[s] = missing & self.absent[s] if self.told[s] else missing
             self.varies[s] = self.told[s]
         if mask is not None:

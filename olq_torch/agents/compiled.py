@@ -1,17 +1,16 @@
 """The base of tabular learners: torch tables, stepped by compiled functions."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
 from olq_torch.agents.action_sets import ActionSets
-from olq_torch.agents.learner import Learner
 from olq_torch.agents.loop import World, compile_loop
-from olq_torch.agents.rewards import RewardScale, range_note
+from olq_torch.agents.rewards import RewardScale
+from olq_torch.agents.scaling import ScaledLearner
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
@@ -21,14 +20,13 @@ from olq_torch.envs.spaces import Space, index_states
 from olq_torch.envs.task import Task
 
 FORMAT = 2
-PATIENCE = 200  # steps for each state-action pair, before very small rewards are believed
 
 
 class MissingFacts(InputError):
     """Options that the user or a known model must supply before the first step."""
 
 
-class CompiledAgent(Learner):
+class CompiledAgent(ScaledLearner):
     """Subclass this, and supply `make_tables`, `preferences` and two compiled functions:
 
         choose(tables, s, rng) -> a
@@ -41,10 +39,6 @@ class CompiledAgent(Learner):
 
     choose: ClassVar[Callable[..., int]]
     learn: ClassVar[Callable[..., None]]
-    assumed_range: ClassVar[tuple[float, float] | None] = (0.0, 1.0)
-    """The reward range while none is known. None takes it from the rewards seen."""
-    needs_true_range: ClassVar[bool] = False
-    """If false, rewards may fall a little outside the range before it is widened."""
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
@@ -53,11 +47,7 @@ class CompiledAgent(Learner):
         self._states = index_states(observation_space)
         self.states, self.actions = self._states.size, self._actions.size
         self._sets = ActionSets(self.states, self.actions)
-        self._notes: list[str] = []
         self._rng = np.array([derive_seed(self.seed, Purpose.AGENT)])
-        bounds = self.options.reward_range or self.assumed_range
-        self.scale = RewardScale(*bounds) if bounds else RewardScale(0, 0, least_width=1.0)
-        self.scale = self.scale._replace(per_episode=self.options.objective == "per-episode")
         self._tables: Any = None
         try:
             self._build()
@@ -77,13 +67,6 @@ class CompiledAgent(Learner):
     def facts(self, task: Task, steps: int) -> dict[str, Any]:
         """Values for options left unset that the learner's paper takes as given."""
         return {}
-
-    def rescale(self, stretch: float, shift: float) -> None:
-        """What was reward x is now stretch·x + shift. Starting again is always correct."""
-        self._build()
-
-    def expect_terminations(self) -> None:
-        """Called once, if the objective turns out to be per-episode after learning has begun."""
 
     def follow_actions(self, states: np.ndarray) -> None:
         """`missing_actions` has changed in these states. Renew whatever rests on it."""
@@ -113,21 +96,6 @@ class CompiledAgent(Learner):
                 "A run fills in only what the environment's model can tell."
             )
 
-    def scale_for(self, task: Task) -> RewardScale:
-        bounds = self.options.reward_range or (task.model and task.model.reward_range)
-        scale = RewardScale(*bounds) if bounds else self.scale
-        scale = scale._replace(per_episode=task.per_episode)
-        return self._covering(scale, *task.model.reward_range) if task.model else scale
-
-    @property
-    def pairs(self) -> int:
-        """S·A, less the pairs that the model is known to lack."""
-        return self._sets.pairs
-
-    @property
-    def per_episode(self) -> bool:
-        return self.scale.per_episode
-
     @property
     def tables(self) -> Any:
         if self._tables is None:
@@ -142,10 +110,6 @@ class CompiledAgent(Learner):
         return self._views
 
     # The Agent protocol
-
-    @cached_property
-    def notes(self) -> Sequence[str]:
-        return self._notes
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -176,9 +140,10 @@ class CompiledAgent(Learner):
         model, facts = task.model, {}
         if model:
             self._note_rewards(*model.reward_range)
+        changed = np.zeros(0, np.int64)
         if model and not model.available.all():
             self._check_spaces(model.available.shape)
-            self._sets.take_model(model.available)
+            changed = self._sets.take_model(model.available)
         if self.steps == 0:
             facts = {"reward_range": model and model.reward_range, **self.facts(task, steps)}
         unset = {key: x for key, x in facts.items() if getattr(self.options, key) is None}
@@ -189,7 +154,8 @@ class CompiledAgent(Learner):
         else:
             scale = self.scale._replace(per_episode=self.per_episode or task.per_episode)
             self._change_scale(self._covering(scale, *model.reward_range) if model else scale)
-            self._follow_all_actions()
+            if len(changed):
+                self.follow_actions(changed)
 
     def policy(self) -> np.ndarray:
         best = best_allowed(self.preferences(slice(None)).numpy(), ~self._sets.absent)
@@ -225,7 +191,7 @@ class CompiledAgent(Learner):
     def _update(self, step: Step) -> None:
         s, s2 = self._states.index(step.observation), self._states.index(step.next_observation)
         a = self._actions.index(step.action)
-        self._follow_rewards(step.reward, step.terminated)
+        self._follow_rewards(step.reward, step.terminated, self._sets.pairs)
         if not step.terminated:
             self._see(s2, step.next_mask)
         r = (step.reward - self.scale.offset) * self.scale.factor
@@ -280,57 +246,10 @@ class CompiledAgent(Learner):
         self._tables = tables
         self._views = tables._replace(**{k: t.numpy() for k, t in _tensors(tables).items()})
 
-    def _follow_rewards(self, reward: float, terminated: bool) -> None:
-        """Keep the scale true to what has been seen.
-
-        The best reward so far may be far from the best there is, so an unknown range is taken
-        to be at least 1 wide, until patience shows that rewards really are that small.
-        """
-        self._note_rewards(reward, reward)
-        if self.steps == 0 and not self.options.reward_range:
-            self._start_range_at(reward)
-        scale = self._covering(self.scale, reward, reward)
-        if terminated and not scale.per_episode:
-            scale = scale._replace(per_episode=True)
-        is_tiny = 0 < scale.high - scale.low < scale.least_width / 10
-        if is_tiny and self.steps >= PATIENCE * self.pairs:
-            self.scale = scale._replace(least_width=0.0)
-            self._build()
-        elif scale is not self.scale:
-            self._change_scale(scale)
-
-    def _covering(self, scale: RewardScale, low: float, high: float) -> RewardScale:
-        return scale.enclosing(low, high) if self.needs_true_range else scale.covering(low, high)
-
-    def _start_range_at(self, reward: float) -> None:
-        if self.scale.least_width or not self.scale.holds(reward, reward):
-            self.scale = self.scale._replace(low=reward, high=reward, least_width=1.0)
-            self._rebuild_keeping_tables()
-
-    def _note_rewards(self, low: float, high: float) -> None:
-        given = self.options.reward_range
-        if given and (low < given[0] or high > given[1]):
-            self._note(range_note(given))
-
-    def _note(self, sentence: str) -> None:
-        if sentence not in self._notes:
-            self._notes.append(sentence)
-
     def _rebuild_keeping_tables(self) -> None:
         learned = _tensors(self.tables)
         self._build()
         self._adopt(self.tables._replace(**learned))
-
-    def _change_scale(self, scale: RewardScale) -> None:
-        old, self.scale = self.scale, scale
-        if scale != old:  # constants may depend on the range and the objective
-            self._rebuild_keeping_tables()
-        stretch = scale.factor / old.factor
-        shift = (old.offset - scale.offset) * scale.factor
-        if (stretch, shift) != (1, 0):
-            self.rescale(stretch, shift)
-        if scale.per_episode != old.per_episode:
-            self.expect_terminations()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_views": None}

@@ -12,30 +12,28 @@ import numpy as np
 import torch
 
 from olq_torch.agents.compiled import CompiledAgent, best_allowed
-from olq_torch.core.jit import Table, hot, rare
+from olq_torch.core.jit import Table, hot
 from olq_torch.envs.spaces import Space
 
 NONE = -1
+ACTIONS = 2**20  # more than a tabular learner can try, and small enough for 10¹² steps
 CHOICES, NEXT_VOTE = range(2)
 VOTE_SPACING = 64  # a vote falls whenever the run has grown by 1/64
 
 
 class Habit(NamedTuple):
     clock: Table  # the choices made so far, and when the next vote is due
-    fresh: Table  # [S]: the action last played since the previous vote, or NONE
-    held: Table  # [S]: the action last played before that, or NONE
-    found: Table  # [S]: the number of the first choice made in the state, or 0
+    last: Table  # [S]: the latest choice made in the state, as number·ACTIONS + action, or NONE
+    found: Table  # [S]: `last` at the first vote after the state was found, or NONE
     votes: Table  # [S, A]
 
 
 @hot
 def played(habit: Habit, s: int, a: int) -> int:
-    """Record that `choose` is about to return a."""
-    habit.fresh[s] = a
-    habit.clock[CHOICES] += 1
-    if habit.found[s] == 0:
-        habit.found[s] = habit.clock[CHOICES]
-    if habit.clock[CHOICES] >= habit.clock[NEXT_VOTE]:
+    """Record that `choose` is about to return a. This runs at every step, so it does little."""
+    now = habit.clock[CHOICES] + 1
+    habit.clock[CHOICES], habit.last[s] = now, now * ACTIONS + a
+    if now >= habit.clock[NEXT_VOTE]:
         _vote(habit)
     return a
 
@@ -46,14 +44,14 @@ def is_first(habit: Habit) -> bool:
     return habit.clock[CHOICES] == 0
 
 
-@rare
+@hot
 def _vote(habit: Habit) -> None:
-    now, S = habit.clock[CHOICES], len(habit.held)
+    now, S = habit.clock[CHOICES], len(habit.last)
     for s in range(S):
-        if habit.fresh[s] != NONE:
-            habit.held[s], habit.fresh[s] = habit.fresh[s], NONE
-        if habit.held[s] != NONE:
-            habit.votes[s, habit.held[s]] += float(now) ** 4  # the last sixth outvotes the rest
+        if habit.last[s] != NONE:
+            habit.votes[s, habit.last[s] % ACTIONS] += float(now) ** 4  # the last sixth decides
+            if habit.found[s] == NONE:
+                habit.found[s] = habit.last[s]
     habit.clock[NEXT_VOTE] = now + 1 + now // VOTE_SPACING + S // 4
 
 
@@ -76,7 +74,16 @@ class HabitAgent(CompiledAgent):
         return known[..., None] & ~self._sets.absent[states]
 
     def shared_tables(self) -> dict[str, Any]:
-        return {"missing": self.missing_actions, "habit": self.habit}
+        return {
+            "missing": self._sets.missing,
+            "restricted": self._sets.restricted,
+            "habit": self.habit,
+        }
+
+    @property
+    def pairs(self) -> int:
+        """S·A, less the pairs that the model is known to lack."""
+        return self._sets.pairs
 
     @property
     def habit(self) -> Habit:
@@ -85,9 +92,8 @@ class HabitAgent(CompiledAgent):
             self._habit = Habit(
                 votes=self.table(S, self.actions).numpy(),
                 clock=self.counter(2).numpy(),
-                fresh=self.table(S, fill=NONE, dtype=torch.int32).numpy(),
-                held=self.table(S, fill=NONE, dtype=torch.int32).numpy(),
-                found=self.counter(S).numpy(),
+                last=self.counter(S, fill=NONE).numpy(),
+                found=self.counter(S, fill=NONE).numpy(),
             )
         return self._habit
 
@@ -136,15 +142,16 @@ class HabitAgent(CompiledAgent):
         return votes * counts
 
     def _last(self, states: int | slice) -> np.ndarray:
-        fresh = self.habit.fresh[states]
-        return np.where(fresh == NONE, self.habit.held[states], fresh)
+        last = self.habit.last[states]
+        return np.where(last == NONE, NONE, last % ACTIONS)
 
     def _is_new(self, states: slice) -> np.ndarray:
         return np.asarray(~self.tried(states).any(axis=1))
 
     def _ways_back(self) -> np.ndarray:
         """[A]: scores for a new state. Those found last resemble it, and were left for old ones."""
-        found = self.habit.found
-        newest = np.argsort(found)[::-1][: min(np.count_nonzero(found), 20)]
+        found = np.where(self.habit.found == NONE, self.habit.last, self.habit.found)
+        newest = np.argsort(found)[::-1][:20]
+        newest = newest[found[newest] != NONE]
         weights = 0.5 ** np.arange(len(newest))
         return np.bincount(self._last(slice(None))[newest], weights, minlength=self.actions)

@@ -131,7 +131,7 @@ def spread_over(chances: np.ndarray, absent: np.ndarray) -> np.ndarray:
 
 @hot
 def choose_for_step(m: Any, s: int, rng: Table) -> int:
-    return played(m.habit, s, argmax_among(rng, m.q[m.step[0], s], m.missing[s]))
+    return played(m.habit, s, argmax_among(rng, m.q[m.step[0], s], m.missing[s], m.restricted[0]))
 
 
 @hot

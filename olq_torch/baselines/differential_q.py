@@ -30,6 +30,7 @@ class Tables(NamedTuple):
     gain: Table
     counts: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -37,7 +38,7 @@ class Tables(NamedTuple):
 def choose(m: Tables, s: int, rng: Table) -> int:
     if uniform(rng) < m.epsilon:
         return played(m.habit, s, uniform_among(rng, m.missing[s]))
-    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s]))
+    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s], m.restricted[0]))
 
 
 @hot
@@ -46,7 +47,7 @@ def learn(
 ) -> None:
     m.counts[s, a] += 1
     alpha = m.alpha / m.counts[s, a] ** m.decay if m.decay else m.alpha
-    following = 0.0 if terminated else largest_among(m.q[s2], m.missing[s2])
+    following = 0.0 if terminated else largest_among(m.q[s2], m.missing[s2], m.restricted[0])
     error = r - m.gain[0] + following - m.q[s, a]
     m.q[s, a] += alpha * error
     m.gain[0] += m.eta * alpha * error

@@ -28,6 +28,7 @@ class Tables(NamedTuple):
     advantage_square: Table
     spread: Table  # the paper's B
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -56,8 +57,10 @@ def learn(
     m.q_reference[at] += eta * (r + advantage + m.reference_mean[at] + bonus - m.q_reference[at])
 
     m.q[at] = min(m.q[at], m.q_upper[at], m.q_reference[at])
-    m.v[h, s] = largest_among(m.q[h, s], m.missing[s])
-    m.v_lower[h, s] = max(m.v_lower[h, s], largest_among(m.q_lower[h, s], m.missing[s]))
+    m.v[h, s] = largest_among(m.q[h, s], m.missing[s], m.restricted[0])
+    m.v_lower[h, s] = max(
+        m.v_lower[h, s], largest_among(m.q_lower[h, s], m.missing[s], m.restricted[0])
+    )
     far_apart = m.v[h, s] - m.v_lower[h, s] > 1
     if far_apart or m.unsettled[h, s]:
         m.v_reference[h, s], m.unsettled[h, s] = m.v[h, s], far_apart

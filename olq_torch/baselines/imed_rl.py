@@ -39,6 +39,7 @@ class Tables(NamedTuple):
     work: Table
     capped: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -51,7 +52,7 @@ def choose(m: Tables, s: int, rng: Table) -> int:
     if not untried:
         _plan(m)
         _score(m, s, scores)
-    return played(m.habit, s, argmax_among(rng, scores[:A], m.missing[s]))
+    return played(m.habit, s, argmax_among(rng, scores[:A], m.missing[s], m.restricted[0]))
 
 
 @hot
@@ -120,7 +121,7 @@ def _score(m: Tables, s: int, scores: Table) -> None:
         high, low = max(high, m.discount * value), min(low, m.discount * value)
     for a in range(A):
         m.q[s, a] = _value(m, s, a, mean_bias)
-    best, ceiling = largest_among(m.q[s], m.missing[s]), m.least_reward + 1 + high
+    best, ceiling = largest_among(m.q[s], m.missing[s], m.restricted[0]), m.least_reward + 1 + high
     extra, to_beat = math.log(1 + high - low) if m.adds_log else 0.0, math.inf
     for a in range(A):
         if m.q[s, a] == best and not m.missing[s, a]:

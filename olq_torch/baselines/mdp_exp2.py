@@ -46,12 +46,13 @@ class Tables(NamedTuple):
     step: Table  # within the epoch
     absent: Table  # [S, A]: missing at every visit
     missing: Table
+    restricted: Table
     habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s]))
+    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s], m.restricted[0]))
 
 
 @hot
@@ -86,7 +87,7 @@ def _end_epoch(m: Tables) -> None:
                 m.q[s, a] += m.totals[s, a] / (m.recorded[s] * m.pi[s, a])
             m.totals[s, a] = 0
         m.recorded[s] = 0
-        top, total = largest_among(m.q[s], m.absent[s]), 0.0
+        top, total = largest_among(m.q[s], m.absent[s], m.restricted[0]), 0.0
         for a in range(A):
             m.pi[s, a] = 0.0 if m.absent[s, a] else math.exp(m.eta * (m.q[s, a] - top))
             total += m.pi[s, a]

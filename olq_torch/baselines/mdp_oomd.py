@@ -42,12 +42,13 @@ class Tables(NamedTuple):
     used: Table  # [S]
     free_from: Table  # [S]: when in the block the next visit may be used
     missing: Table
+    restricted: Table
     habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s]))
+    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s], m.restricted[0]))
 
 
 @hot

@@ -42,6 +42,7 @@ class Tables(NamedTuple):
     clock: Table  # this episode's steps so far, and the most that it may have
     capped: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 

@@ -41,6 +41,7 @@ class Tables(NamedTuple):
     counts: Table
     step: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -57,7 +58,7 @@ def learn(
         tables[j] += beta(rng, (H + 1) / m.inflation, weight / m.inflation) * (target - tables[j])
         top = max(top, tables[j])
     m.q[h, s, a] = min(m.q[h, s, a], top) if m.keeps_lowest else top
-    m.v[h, s] = min(most, largest_among(m.q[h, s], m.missing[s]))
+    m.v[h, s] = min(most, largest_among(m.q[h, s], m.missing[s], m.restricted[0]))
 
 
 class RandQL(StepwiseBaseline):

@@ -33,6 +33,7 @@ class Tables(NamedTuple):
     beta: Table
     pairs: int
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -52,7 +53,7 @@ def learn(
     bonus = (beta - (1 - alpha) * m.beta[at]) / (2 * alpha)  # may be negative
     m.beta[at] = beta
     m.q[at] += alpha * (r + following + bonus - m.q[at])
-    m.v[h, s] = min(H, largest_among(m.q[h, s], m.missing[s]))
+    m.v[h, s] = min(H, largest_among(m.q[h, s], m.missing[s], m.restricted[0]))
 
 
 class UcbBernstein(EpisodicBaseline):

@@ -17,6 +17,7 @@ class Tables(NamedTuple):
     counts: Table
     step: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -29,7 +30,7 @@ def learn(
     n = m.counts[h, s, a]
     target = r + (0.0 if terminated else m.v[h + 1, s2]) + m.c * math.sqrt(H**3 * m.iota / n)
     m.q[h, s, a] += (H + 1) / (H + n) * (target - m.q[h, s, a])
-    m.v[h, s] = min(H, largest_among(m.q[h, s], m.missing[s]))
+    m.v[h, s] = min(H, largest_among(m.q[h, s], m.missing[s], m.restricted[0]))
 
 
 class UcbHoeffding(EpisodicBaseline):

@@ -45,6 +45,7 @@ class Tables(NamedTuple):
     plan: Table  # [S] actions
     capped: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -91,7 +92,7 @@ def replan(m: Tables, rng: Table) -> None:
                 )
                 following = best_expectation(m.moves[s, a], n, move_width, u, worst_first)
                 m.q[s, a] = reward + m.discount * following
-            rise[s] = largest_among(m.q[s], m.missing[s]) - u[s]
+            rise[s] = largest_among(m.q[s], m.missing[s], m.restricted[0]) - u[s]
         if bellman_error(rise, m.discount) < 1 / math.sqrt(t):
             break
         for s in range(S):
@@ -106,7 +107,7 @@ def replan(m: Tables, rng: Table) -> None:
 
 @hot
 def least_tried_best(q: Table, counts: Table, missing: Table, at_random: bool, rng: Table) -> int:
-    top, best, fewest, ties = largest_among(q, missing), 0, math.inf, 0
+    top, best, fewest, ties = largest_among(q, missing, True), 0, math.inf, 0
     for a in range(len(q)):
         if q[a] >= top - 1e-12 and counts[a] <= fewest and not missing[a]:
             ties, fewest = ties + 1 if counts[a] == fewest else 1, counts[a]

@@ -41,6 +41,7 @@ class Tables(NamedTuple):
     plan: Table
     capped: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
@@ -224,7 +225,7 @@ class Ucrl3(Planner):
 
     Options = Ucrl3Options
     choose, learn = staticmethod(choose), staticmethod(learn)
-    tuned: ClassVar = {"reward_radius": 0.3, "transition_radius": 0.1, "outcomes": "reached"}
+    tuned: ClassVar = {"reward_radius": 0.4, "transition_radius": 0.01, "outcomes": "reached"}
 
     def theory(self) -> dict[str, Any]:
         return {"reward_radius": 1.0, "transition_radius": 1.0, "outcomes": "all"}

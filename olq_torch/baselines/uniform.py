@@ -15,12 +15,12 @@ from olq_torch.core.random import Purpose, below, derive_seed
 class Tables(NamedTuple):
     actions: int
     missing: Table
-    any_missing: Table
+    restricted: Table
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return uniform_among(rng, m.missing[s]) if m.any_missing[0] else below(rng, m.actions)
+    return uniform_among(rng, m.missing[s]) if m.restricted[0] else below(rng, m.actions)
 
 
 @hot
@@ -36,12 +36,7 @@ class Uniform(CompiledAgent):
     choose, learn = staticmethod(choose), staticmethod(learn)
 
     def make_tables(self) -> Tables:
-        return Tables(
-            actions=self.actions, missing=self.missing_actions, any_missing=np.zeros(1, bool)
-        )
-
-    def follow_actions(self, states: np.ndarray) -> None:
-        self.views.any_missing[0] = True
+        return Tables(self.actions, missing=self.missing_actions, restricted=self._sets.restricted)
 
     def preferences(self, states: int | slice) -> torch.Tensor:
         return torch.from_numpy(self._spare_rng.random(self.actions))

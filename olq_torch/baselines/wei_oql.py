@@ -35,12 +35,13 @@ class Tables(NamedTuple):
     v: Table
     counts: Table
     missing: Table
+    restricted: Table
     habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s]))
+    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s], m.restricted[0]))
 
 
 @hot
@@ -52,7 +53,7 @@ def learn(
     target = r + (0.0 if terminated else m.discount * m.v[s2]) + m.c * math.sqrt(m.horizon / n)
     m.estimate[s, a] += (m.horizon + 1) / (m.horizon + n) * (target - m.estimate[s, a])
     m.q[s, a] = min(m.q[s, a], m.estimate[s, a])
-    m.v[s] = largest_among(m.q[s], m.missing[s])
+    m.v[s] = largest_among(m.q[s], m.missing[s], m.restricted[0])
 
 
 class WeiOQL(Baseline):

@@ -123,6 +123,8 @@ class TabularOLQ(HabitAgent):
         m.q[moved] = stretch * m.q[moved] + shift * torch.arange(len(self.q), 0, -1)
         for table in (m.v[:, -1], m.v_span, m.trend):
             table *= stretch
+        if m.adapts_unit:
+            m.unit.mul_(stretch).clamp_(max=1.0)
         m.variance.mul_(stretch**2)
         m.earned.mul_(stretch).add_(shift * m.state_visits.sum())
         m.rewards[LOWEST], m.rewards[HIGHEST] = math.inf, self._best_reward
@@ -185,6 +187,12 @@ class TabularOLQ(HabitAgent):
         else:
             super()._change_scale(scale)
 
+    def _narrow_to(self, scale: RewardScale) -> None:
+        if self._has_only_costs:  # it hoped for 0 all along, so what it has learned is sound
+            self._change_scale(scale)
+        else:
+            super()._narrow_to(scale)
+
     def _start_range_at(self, reward: float) -> None:
         hope = self._hoped_return
         super()._start_range_at(reward)
@@ -202,6 +210,8 @@ class TabularOLQ(HabitAgent):
         return played(self.habit, s, practical.choose(self.tables, s, self._rng))
 
     def _learn(self, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool) -> None:
+        if r > self.views.rewards[HIGHEST]:  # only where no model gave the range
+            self.views.rewards[HIGHEST] = r
         if self.compiled:
             super()._learn(s, a, r, s2, terminated, truncated)
         else:

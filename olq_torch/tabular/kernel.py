@@ -9,20 +9,19 @@ from olq_torch.core.jit import Table, hot, larger, smaller
 from olq_torch.core.lanes import WIDTH, any_above, load, maximum, repeat, shift, store
 from olq_torch.core.random import below
 from olq_torch.tabular import epochs, formulas, heuristics
-from olq_torch.tabular.tables import GEOMETRIC, HIGHEST, LAST, LOWEST, MEAN, RECORD, Tables
+from olq_torch.tabular.tables import GEOMETRIC, LAST, LOWEST, MEAN, RECORD, Tables
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
     h = np.uint32(below(rng, m.q.shape[2]))
-    best, top, tied = 0, -np.inf, False
-    for a in range(m.q.shape[1]):
-        if not m.missing[s, a]:  # the rest is written so as to compile without branches
-            score = m.q[s, a, h] + m.radius[s, a]
-            tied |= score == top
-            best, top = a if score > top else best, larger(score, top)
-    if tied:
-        best = _break_tie(m.q, m.radius, m.missing, s, h, top, rng)
+    best, top, tied = 0, m.q[s, 0, h] + m.radius[s, 0], False
+    for a in range(1, m.q.shape[1]):  # written so as to compile without branches
+        score = m.q[s, a, h] + m.radius[s, a]
+        tied |= score == top
+        best, top = a if score > top else best, larger(score, top)
+    if tied or (m.restricted[0] and m.missing[s, best]):
+        best = _choose_with_care(m.q, m.radius, m.missing, s, h, rng)
     return played(m.habit, s, best)
 
 
@@ -37,7 +36,6 @@ def learn(
     m.earned[0] += r
     alpha, b = formulas.step_size(n, m.C), formulas.bonus(n, m.bonus) if m.bonus else 0.0
     if m.confidence:
-        m.rewards[HIGHEST] = larger(r, m.rewards[HIGHEST])
         if visits > 1:
             error = r + b + carry * m.v[s2, np.uint32(H)] - m.q[s, a, np.uint32(H - 1)]
             m.variance[s, a] += alpha * (error * error - m.variance[s, a])
@@ -45,7 +43,7 @@ def learn(
         if heuristics.radius_is_due(np.int64(visits)):
             m.radius[s, a] = epochs.radius(m, s, a)
     shared = (1 - alpha) * m.pace[0] / (m.pace[0] + state_visits)
-    _update_heads(m.q, m.v, m.missing, s, a, s2, r + b, carry, alpha, shared)
+    _update_heads(m.q, m.v, m.missing, m.restricted[0], s, a, s2, r + b, carry, alpha, shared)
 
     if m.average != LAST:
         weight = 1 / m.state_counts[s] if m.average == MEAN else 1 - 1 / m.state_counts[s]
@@ -68,6 +66,7 @@ def _update_heads(
     q: Table,
     v: Table,
     missing: Table,
+    restricted: bool,
     s: int,
     a: int,
     s2: int,
@@ -93,9 +92,10 @@ def _update_heads(
             new = new + repeat(k**2) * shift(new, 2, 0.0)
             new = new + repeat(k**4) * shift(new, 4, 0.0)
             errors = surplus + repeat(carry) * shift(new, 1, beyond)
-            lead, beaten = old + repeat(alpha) * errors, missing[s, a]
+            lead, beaten = old + repeat(alpha) * errors, restricted and missing[s, a]
             for b in range(A):
-                beaten |= (b != a) & (not missing[s, b]) & any_above(load(q, (s, b, first)), lead)
+                if (b != a) & any_above(load(q, (s, b, first)), lead):
+                    beaten |= not missing[s, b]
             if beaten:
                 break
         store(q, (s, a, first), old + repeat(alpha) * errors)
@@ -103,7 +103,7 @@ def _update_heads(
         for b in range(A):
             moved = load(q, (s, b, first)) + move
             store(q, (s, b, first), moved)
-            if not missing[s, b]:
+            if not (restricted and missing[s, b]):
                 tops = maximum(moved, tops)
         store(v, (s, first), tops)
         left = first
@@ -114,18 +114,19 @@ def _update_heads(
         q[s, a, h] += alpha * error
         for b in range(A):
             q[s, b, h] += shared * error
-            if not missing[s, b]:
+            if not (restricted and missing[s, b]):
                 top = larger(q[s, b, h], top)
         v[s, h] = top
 
 
 @hot
-def _break_tie(
-    q: Table, radius: Table, missing: Table, s: int, h: Any, top: float, rng: Table
-) -> int:
-    ties = 0
+def _choose_with_care(q: Table, radius: Table, missing: Table, s: int, h: Any, rng: Table) -> int:
+    """The best action that s has, with ties broken at random."""
+    top, ties = -np.inf, 0
     for a in range(q.shape[1]):
-        ties += q[s, a, h] + radius[s, a] == top and not missing[s, a]
+        score = q[s, a, h] + radius[s, a]
+        if score >= top and not missing[s, a]:
+            top, ties = score, ties + 1 if score == top else 1
     skip = below(rng, ties) if ties > 1 else 0
     for a in range(q.shape[1]):
         skip -= q[s, a, h] + radius[s, a] == top and not missing[s, a]

@@ -9,7 +9,7 @@ from olq_torch.core.jit import Table
 from olq_torch.core.random import below
 from olq_torch.mdp.operators import project, span
 from olq_torch.tabular import formulas, heuristics, reference
-from olq_torch.tabular.tables import GEOMETRIC, HIGHEST, LAST, LOWEST, MEAN, RECORD, Tables
+from olq_torch.tabular.tables import GEOMETRIC, LAST, LOWEST, MEAN, RECORD, Tables
 
 
 def is_algorithm_1(m: Tables) -> bool:
@@ -51,7 +51,6 @@ def _update(m: Tables, s: int, a: int, r: float, s2: int, carry: float) -> None:
     alpha, b = formulas.step_size(m.counts[s, a], m.C), formulas.bonus(m.counts[s, a], m.bonus)
 
     if m.confidence:  # a bonus that follows the variance of the targets
-        m.rewards[HIGHEST] = max(m.rewards[HIGHEST].item(), r)
         if m.visits[s, a] > 1:
             error = r + b + carry * m.v[s2, H] - m.q[s, a, H - 1]
             m.variance[s, a] += alpha * (error**2 - m.variance[s, a])

@@ -24,6 +24,7 @@ class Tables(NamedTuple):
     epoch_steps: Table  # τ_ℓ
     earlier_steps: Table  # τ_{ℓ−1} under the printed rule; this epoch's length if geometric
     missing: Table  # [S, A] booleans. The Q of a missing action means nothing.
+    restricted: Table  # whether any action is missing
     C: float
     K: int
     bonus: float

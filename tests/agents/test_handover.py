@@ -64,10 +64,10 @@ def test_a_learner_that_is_told_what_to_play_hands_over_the_best_it_has_seen(nam
     assert [agent.act(s, greedy=True) for s in (0, 1)] == [1, 1]
 
 
-@pytest.mark.parametrize("scale", [1, 0.001, 500])
-def test_cliff_walking_with_no_known_range(scale):
+@pytest.mark.parametrize(("scale", "steps"), [(1, 15_000), (500, 15_000), (1e-4, 39_000)])
+def test_cliff_walking_with_no_known_range(scale, steps):
     env = TransformReward(gymnasium.make("CliffWalking-v1"), lambda r: scale * r)
-    assert train(env, steps=15_000)[1].eval_return == pytest.approx(-13 * scale)
+    assert train(env, steps=steps)[1].eval_return == pytest.approx(-13 * scale)
 
 
 def test_a_goal_that_pays_more_than_was_hoped():
