@@ -188,7 +188,7 @@ class ImedRl(Planner):
 
     Options = ImedOptions
     choose, learn = staticmethod(choose), staticmethod(learn)
-    tuned: ClassVar = {"index": "code"}
+    tuned: ClassVar = {"index": "paper"}
 
     def theory(self) -> dict[str, Any]:
         return {"index": "paper"}

@@ -66,7 +66,7 @@ class RandQL(StepwiseBaseline):
 
     Options = RandQLOptions
     choose, learn = staticmethod(choose_for_step), staticmethod(learn)
-    tuned: ClassVar = {"ensemble": 10, "prior": 1.0, "inflation": 1.0, "acting": "latest"}
+    tuned: ClassVar = {"ensemble": 10, "prior": 10.0, "inflation": 2.0, "acting": "lowest"}
 
     def theory(self) -> dict[str, Any]:
         return {"ensemble": 10, "prior": 1.0, "inflation": 1.0, "acting": "lowest"}

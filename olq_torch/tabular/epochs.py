@@ -37,7 +37,7 @@ def end_epoch(m: Tables) -> None:
         most = larger(m.v_bar[s], most)
     if m.adapts_unit and m.rewards[LOWEST] < math.inf:
         lowest = smaller(m.rewards[LOWEST], 0.0 if m.per_episode else math.inf)
-        m.unit[0] = heuristics.reward_unit(lowest, m.rewards[HIGHEST], m.least_unit)
+        m.unit[0] = heuristics.reward_unit(lowest, m.rewards[HIGHEST], m.least_unit, m.unit[0])
     m.rewards[LOWEST] = math.inf
 
     if m.hard_reset:

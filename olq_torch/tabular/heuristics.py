@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 TREND_DECAY = 0.7  # each epoch
 VARIANCE_FLOOR = 0.05  # or any drift at all would wipe out the count of a noiseless pair
 UNIT_MARGIN = 3.0  # the unit shrinks only if recent rewards fill under a third of the range
-LEAST_UNIT = 1e-14
+ROUNDING = 1e-15
 
 
 @register_jitable
@@ -39,13 +39,15 @@ def prior_variance(unit: Any, span: Any, base: float, per_span: float) -> Any:
 
 
 @register_jitable
-def reward_unit(lowest: float, highest: float, least: float) -> float:
+def reward_unit(lowest: float, highest: float, least: float, before: float) -> float:
     """The size of the rewards at stake, from the lowest of late and the highest of all.
 
     A huge penalty squeezes all other rewards into a sliver of the range. Once the agent has
     stopped incurring it, they must be told apart on their own scale.
     """
-    return min(max(UNIT_MARGIN * (highest - lowest), least, LEAST_UNIT), 1.0)
+    if highest - lowest < ROUNDING:  # a lucky run of top rewards, or none at all, tells nothing
+        return before
+    return min(max(UNIT_MARGIN * (highest - lowest), least), 1.0)
 
 
 @register_jitable

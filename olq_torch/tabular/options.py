@@ -10,20 +10,13 @@ from olq_torch.core.options import Count, Fraction, Horizon, NonNegative, Positi
 Epochs = Literal["geometric", "record", "printed"]
 Average = Literal["last", "mean", "printed"]
 
-_FORMER_IN_BOTH = {
-    "prior": 0.075,
-    "prior_per_span": 0.22,
-    "reward_unit": "range",
-    "gain_prior": 0.0,
-}
-
 
 class PracticalOptions(AgentOptions):
     """Values are in units of the reward range."""
 
     horizon: Horizon | None = 8
     """H, the number of heads."""
-    C: Positive | None = 0.6
+    C: Positive | None = 0.5
     """The step size on a pair's nth visit is (C+1)/(C+n)."""
     bonus: NonNegative | None = 0.0
     """Targets get b_n = bonus/√(n+1)."""
@@ -41,17 +34,17 @@ class PracticalOptions(AgentOptions):
     """V̄ takes the heads' `last` values in an epoch, their `mean` over it, or is as `printed`."""
     reset: Literal["warm", "hard"] = "warm"
     """`hard` resets Q and the counts at each epoch; `warm` keeps them."""
-    confidence: NonNegative = 0.85
+    confidence: NonNegative = 0.92
     """Multiplies the variance-aware radius that is added to Q when acting."""
-    prior: NonNegative = 0.12
+    prior: NonNegative = 0.09
     """The variance that the radius assumes before it has seen much."""
-    prior_per_span: NonNegative = 0.0
-    """How that prior grows with the span of V̄. On long chains, any growth costs much."""
+    prior_per_span: NonNegative = 0.06
+    """How that prior grows with the span of V̄. On long chains, a large value costs much."""
     reward_unit: Literal["recent", "range"] = "recent"
     """What sizes that prior: the whole `range`, or `recent` rewards if they span far less."""
-    shared_step: NonNegative = 1.2
+    shared_step: NonNegative = 0.9
     """A state's actions all move by about shared_step·span/N(s) of each error."""
-    forgetting: NonNegative = 1.8
+    forgetting: NonNegative = 1.2
     """How far a warm reset lowers the counts when V̄ keeps moving one way. Per step only."""
     gain_prior: NonNegative = 1.0
     """The gain's estimate starts from this many top rewards for each pair. Per step only."""
@@ -61,11 +54,10 @@ class PracticalOptions(AgentOptions):
     """If false, step with the plain torch version, which is far slower."""
 
     former_defaults: ClassVar = {
-        **_FORMER_IN_BOTH,
-        "C": 0.5,
-        "confidence": 0.92,
-        "shared_step": 0.9,
-        "forgetting": 1.2,
+        "prior": 0.075,
+        "prior_per_span": 0.22,
+        "reward_unit": "range",
+        "gain_prior": 0.0,
     }
 
 
@@ -95,5 +87,3 @@ class PaperOptions(PracticalOptions):
     shared_step: NonNegative = 0.0
     forgetting: NonNegative = 0.0
     discount: Fraction = 1.0
-
-    former_defaults: ClassVar = _FORMER_IN_BOTH

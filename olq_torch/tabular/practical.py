@@ -88,7 +88,7 @@ def _end_epoch(m: Tables) -> None:
     if m.adapts_unit and m.rewards[LOWEST] < torch.inf:
         lowest, highest = m.rewards.tolist()
         lowest = min(lowest, 0.0) if m.per_episode else lowest
-        m.unit[0] = heuristics.reward_unit(lowest, highest, m.least_unit)
+        m.unit[0] = heuristics.reward_unit(lowest, highest, m.least_unit, m.unit.item())
     m.rewards[LOWEST] = torch.inf
     m.earlier_counts[:] = m.state_counts.maximum(m.earlier_counts * (m.epochs == RECORD))
     m.epoch[0] += 1

@@ -91,6 +91,14 @@ def test_a_huge_penalty_does_not_hide_the_other_rewards(mdp, penalty):
     assert policy_gain(env.model, agent.policy()) > olq.mdp.solve(mdp).gain - 0.01
 
 
+def test_a_lucky_run_of_top_rewards_is_not_taken_for_a_sliver_of_the_range():
+    agent = small_agent("olq", 1, 2, reward_range=(0, 1))
+    for _ in range(50):
+        agent.update(0, agent.act(0), 1.0, 0)
+    assert agent.epoch > 2
+    assert agent.tables.unit == 1
+
+
 @pytest.mark.parametrize("name", ["psrl", "ucrl2"])
 @pytest.mark.parametrize("rewards", [(1.1, 1.4), (1000.1, 1000.6)])
 def test_planners_tell_rewards_apart_beyond_the_range_that_they_assume(name, rewards):
