@@ -59,13 +59,13 @@ def step_speeds(ours: Checkout, theirs: Checkout) -> None:
     for agent in LEARNERS:
         ratios = []
         for name in ("garnet", "inventory", "jump_river"):
-            job = HERE / "tabular" / "suite" / f"{name}.json", agent, 2 * 10**6
-            rounds = [theirs.seconds(*job) / ours.seconds(*job) for _ in range(8)]
+            job = HERE / "tabular" / "suite" / f"{name}.json", agent, 10**6
+            rounds = [theirs.seconds(*job) / ours.seconds(*job) for _ in range(6)]
             ratios.append(np.median(rounds[1:]))  # the first round compiles
         print(f"{agent}: {geometric_mean(ratios):.2f} times as fast", flush=True)
 
 
-def psrl_speed(ours: Checkout, theirs: Checkout, scratch: str, steps: int = 20_000) -> None:
+def psrl_speed(ours: Checkout, theirs: Checkout, scratch: str, steps: int = 10_000) -> None:
     mdp, path = olq.make_env("gridworld", size=14, walls=0.12).model, Path(scratch) / "grid.npz"
     np.savez(path, P=mdp.P.toarray().reshape(*mdp.R.shape, -1), R=mdp.R)
     for checkout in (ours, theirs):

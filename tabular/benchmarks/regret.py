@@ -19,7 +19,7 @@ from tabular.benchmarks.problems import (
 )
 
 FORMER = "olq-0.1"  # olq with the defaults of the first release
-FEWER_SEEDS = {"psrl": 16, "ucrl3": 8, "imed-rl": 4}  # the dear ones
+FEWER_SEEDS = {"psrl": 16, "ucrl3": 8, "imed-rl": 2}  # the dear ones
 
 
 def regret_of(mdp: Any, agent: str, seeds: range) -> float:
@@ -39,14 +39,14 @@ def compare(mdps: dict[str, Any], agents: list[str], seeds: range = REPORT_SEEDS
 
 
 def long_runs() -> None:
-    """Growth from 10⁶ to 10⁸ steps. A seed with linear regret has a late exponent near 1."""
-    print("| MDP | at 10⁶ | at 10⁸ | exponent | worst seed at 10⁸ | its largest late exponent |")
+    """Growth from 10⁶ to 10⁷ steps. A seed with linear regret has an exponent near 1."""
+    print("| MDP | at 10⁶ | at 10⁷ | exponent | worst seed at 10⁷ | largest exponent of a seed |")
     for name, mdp in problems.suite().items():
-        results = run_seeds(mdp, "olq", REPORT_SEEDS[:4], 10**8)
-        early, late, end = (regret_at(results, step) for step in (10**6, 10**7, 10**8))
-        exponent = np.log10(end.mean() / early.mean()) / 2
+        results = run_seeds(mdp, "olq", REPORT_SEEDS[:8], 10**7)
+        early, end = regret_at(results, 10**6), regret_at(results, 10**7)
+        exponent = np.log10(end.mean() / early.mean())
         cells = f"{early.mean():,.0f} | {end.mean():,.0f} | {exponent:.2f} | {end.max():,.0f}"
-        print(f"| {name} | {cells} | {np.log10(end / late).max():.2f} |", flush=True)
+        print(f"| {name} | {cells} | {np.log10(end / early).max():.2f} |", flush=True)
 
 
 if __name__ == "__main__":
@@ -56,19 +56,19 @@ if __name__ == "__main__":
     )
     parser.add_argument("--only", action="append", help="in place of the first three parts' agents")
     parts, only = (arguments := parser.parse_args()).parts, arguments.only
-    everyone = ["olq", FORMER, "psrl", "ucrl3", "imed-rl", "wei-oql"]
+    usual = ["olq", FORMER, "psrl", "wei-oql"]
     if "standard" in parts:
-        compare(problems.standard(), only or everyone)
+        compare(problems.standard(), only or [*usual, "ucrl3", "imed-rl"])
     if "suite" in parts:
-        compare(problems.suite(), only or everyone)
+        compare(problems.suite(), only or usual)
     if "held-out" in parts:
         for noise in ("none", "bernoulli"):
             print(f"Reward noise: {noise}")
-            compare(problems.held_out(noise), only or ["olq", FORMER, "psrl", "wei-oql"])
+            compare(problems.held_out(noise), only or usual)
     if "long" in parts:
         long_runs()
     if "others" in parts:
-        rest = ["ucrl2", "differential-q", "mdp-oomd", "mdp-exp2", "olq-paper", "uniform"]
+        rest = ["ucrl2", "ucrl3", "differential-q", "mdp-oomd", "mdp-exp2", "olq-paper", "uniform"]
         compare(problems.suite(), rest, REPORT_SEEDS[:8])
         episodic = ["ucb-hoeffding", "ucb-bernstein", "early-settled", "randql"]
         compare({"layered": problems.suite()["layered"]}, episodic)
