@@ -12,26 +12,31 @@ MOST_VALUES = 2000
 
 
 def diagnostics(m: Tables, scale: RewardScale, absent: np.ndarray) -> dict[str, float]:
-    visited = np.flatnonzero(m.state_visits)
-    pairs = absent.size - np.count_nonzero(absent)
+    visited, unit = m.state_visits.nonzero()[0], 1 / scale.factor
+    visits = m.visits * ~absent if m.restricted[0] else m.visits
     numbers = {
-        "epochs": m.epoch[0],
-        "v_span": m.v_span[0] / scale.factor,
-        "coverage": np.count_nonzero((m.visits > 0) & ~absent) / pairs,
+        "epochs": float(m.epoch[0]),
+        "v_span": float(m.v_span[0]) * unit,
+        "coverage": np.count_nonzero(visits) / (absent.size - np.count_nonzero(absent)),
     }
-    if len(visited):
-        states, heads = _spread(visited, MOST_STATES), _heads(m)
-        q = np.where(absent[states, :, None], -np.inf, _values(m, scale, states))
-        for head, mean in zip(heads, q.max(axis=1).mean(axis=0), strict=True):
-            numbers[f"q/head_{head + 1}"] = mean
-        if len(heads) > 1:
-            choices = q.argmax(axis=1)
-            numbers["head_disagreement"] = (choices != choices[:, :1]).any(axis=1).mean()
-        tried = (m.visits[states] > 0) & ~absent[states]
-        if (m.bonus or m.confidence) and tried.any():
-            weights = m.visits[states][tried]
-            numbers["bonus"] = _bonuses(m, scale, states)[tried] @ weights / weights.sum()
-    return {name: float(number) for name, number in numbers.items()}
+    if len(visited) == 0:
+        return numbers
+    states, H = _spread(visited, MOST_STATES), m.q.shape[2]
+    best = m.v.take(states, axis=0).sum(axis=0).tolist()  # V^h is the max of Q^h
+    for h in _heads(m).tolist():
+        numbers[f"q/head_{h + 1}"] = best[h] / len(states) * unit + scale.offset * (H - h)
+    if H > 1:
+        q = m.q.take(states, axis=0)
+        if m.restricted[0]:
+            q[absent[states]] = -np.inf
+        choices = q.argmax(axis=1)
+        split = (choices != choices[:, :1]).any(axis=1)
+        numbers["head_disagreement"] = np.count_nonzero(split) / len(states)
+    weights = visits.take(states, axis=0)
+    if (m.bonus or m.confidence) and (total := weights.sum()):
+        tried = weights > 0
+        numbers["bonus"] = float(_bonuses(m, scale, states)[tried] @ weights[tried] / total)
+    return numbers
 
 
 def histograms(m: Tables, scale: RewardScale, absent: np.ndarray) -> dict[str, np.ndarray]:
@@ -64,4 +69,5 @@ def _values(m: Tables, scale: RewardScale, states: np.ndarray) -> np.ndarray:
 
 
 def _bonuses(m: Tables, scale: RewardScale, states: np.ndarray) -> np.ndarray:
-    return (formulas.bonus(m.counts[states], m.bonus) + m.radius[states]) / scale.factor
+    added = formulas.bonus(m.counts.take(states, axis=0), m.bonus) if m.bonus else 0.0
+    return (added + m.radius.take(states, axis=0)) / scale.factor
