@@ -11,7 +11,6 @@ from olq_torch.deep.torsos import bound_of_codes
 
 DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
 LONG_RUN = 100_000
-LARGE_TABLE = 2_000  # states
 SMALL_RECORD = 64  # bytes
 FADE = 3.0
 
@@ -29,8 +28,6 @@ def for_space(encoder: Encoder) -> dict[str, Any]:
         chosen["replay_size"] = 10**6
     if not encoder.is_index and all(len(field.shape) == 1 for field in fields):
         return chosen | {"fit_to_run": list(for_run(per_episode=False, steps=LONG_RUN))}
-    if encoder.is_index and states > LARGE_TABLE:  # Adam's step on all those weights takes long
-        chosen |= {"batch_size": 128, "train_every": 4}
     return chosen | {"rare_share": 0.5}
 
 
