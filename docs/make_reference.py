@@ -28,7 +28,7 @@ def render() -> str:
     parts = [
         PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK,
         f"## Config keys\n\n{table(option_rows('config'))}",
-        "## Agents\n\nEvery agent takes this, and `uniform` nothing "
+        "## Agents\n\nEvery agent takes these, and `uniform` nothing "
         f"else.\n\n{table(option_rows('uniform'))}",
         *(section(name) for name in AGENTS if name != "uniform"),
         "## Environments\n",

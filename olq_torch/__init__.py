@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from olq_torch.reports.report import report_figures
     from olq_torch.runner.api import run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use: torch and Numba take seconds, and `olq --help` needs neither.
 _HOMES = {

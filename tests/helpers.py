@@ -17,6 +17,7 @@ import olq_torch as olq
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SUITE = ROOT / "tabular" / "suite"
+TAXI = "Taxi-v4" if "Taxi-v4" in gymnasium.registry else "Taxi-v3"  # by the release of Gymnasium
 CHILD_ENV = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
 
 

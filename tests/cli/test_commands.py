@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import DATA, SUITE, logged
+from helpers import DATA, SUITE, TAXI, logged
 
 SHORT = ("--steps", "2e3", "--seeds", "2")
 
@@ -149,7 +149,7 @@ def test_list(olq_cli):
         ("run --env episodic --agent ucb-hoeffding --set envs=2", "envs = 1"),
         ("run --env CartPole-v1", "olq-deep"),
         ("run --env Pendulum-v1 --agent olq-deep", "Discrete"),
-        ("run --env Taxi-v3", "Taxi-v4"),
+        ("run --env Taxi-v2", TAXI),
         ("resume nowhere", "not a run folder"),
         ("report nowhere", "not a run folder"),
         ("inspect Blackjack-v1", "no model"),

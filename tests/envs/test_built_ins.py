@@ -2,7 +2,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import SUITE, dense
+from helpers import SUITE, TAXI, dense
 
 import olq_torch as olq
 from olq_torch.envs.catalog import BUILT_INS, gymnasium_id
@@ -68,7 +68,7 @@ def test_deep_sea_pays_only_for_going_right_throughout():
 
 @pytest.mark.parametrize(
     ("name", "gain"),
-    [("FrozenLake-v1", 0.017973856), ("FrozenLake8x8-v1", 0.010614144), ("Taxi-v4", 0.606732976)],
+    [("FrozenLake-v1", 0.017973856), ("FrozenLake8x8-v1", 0.010614144), (TAXI, 0.606732976)],
 )
 def test_toy_text_gains_with_restarts(name, gain):
     assert describe_task(olq.make_env(name), "per-step").optimum.gain == pytest.approx(
@@ -77,7 +77,7 @@ def test_toy_text_gains_with_restarts(name, gain):
 
 
 def test_a_table_that_may_be_wrong_is_not_used():
-    assert describe_task(olq.make_env("Taxi-v4", fickle_passenger=True)).model is None
+    assert describe_task(olq.make_env(TAXI, fickle_passenger=True)).model is None
     doubled = gymnasium.wrappers.TransformReward(olq.make_env("inventory"), lambda r: 2 * r)
     assert "TransformReward" in describe_task(doubled).notes[0]
 
@@ -85,7 +85,7 @@ def test_a_table_that_may_be_wrong_is_not_used():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("Taxi-v3", {}, "Taxi-v4"),
+        ("Taxi-v2", {}, TAXI),
         ("inventroy", {}, "'inventory'"),
         ("inventory", {"sise": 3}, "'size'"),
         ("inventory", {"size": -1}, "size = -1"),

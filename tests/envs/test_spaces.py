@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
-from helpers import Bandit, through_disk
+from helpers import TAXI, Bandit, through_disk
 
 import olq_torch as olq
 from olq_torch.envs.snapshot import restore, snapshot
@@ -48,7 +48,7 @@ def test_key_order_does_not_matter():
         "MountainCar-v0",
         "Blackjack-v1",
         "FrozenLake-v1",
-        "Taxi-v4",
+        TAXI,
         "lost-sales",
         "random",
     ],

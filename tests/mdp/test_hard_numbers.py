@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from helpers import dense, deterministic_mdp
+from helpers import TAXI, dense, deterministic_mdp
 
 import olq_torch as olq
 from olq_torch.envs.task import describe_task
@@ -146,7 +146,7 @@ def test_a_loop_that_pays_only_rounding_errors_is_free():
     assert episode_values(from_rows(*loop, (0, 1, 0, 1, 1, True)))[0] == pytest.approx([1, 1])
 
 
-@pytest.mark.parametrize(("name", "best"), [("FrozenLake-v1", 0.74419), ("Taxi-v4", 7.93)])
+@pytest.mark.parametrize(("name", "best"), [("FrozenLake-v1", 0.74419), (TAXI, 7.93)])
 def test_known_returns_within_the_time_limit(name, best):
     task = describe_task(olq.make_env(name))
     q = timed_values(task.model, task.time_limit)

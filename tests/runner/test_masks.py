@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import TransformReward
-from helpers import Bandit, Recorder, Scripted, agent_for, notes_of
+from helpers import TAXI, Bandit, Recorder, Scripted, agent_for, notes_of
 
 import olq_torch as olq
 
@@ -75,7 +75,7 @@ def test_masks_in_info_reach_acting_learning_and_evaluation(mode):
 
 
 def test_taxis_masks_are_obeyed_on_request_and_otherwise_noted():
-    env = olq.make_env("Taxi-v4")
+    env = olq.make_env(TAXI)
     free, masked = (
         olq.run(env, agent_for(env, "uniform"), 5000, action_mask=obey) for obey in (False, True)
     )

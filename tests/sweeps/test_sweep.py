@@ -6,7 +6,7 @@ import threading
 
 import pytest
 import torch
-from helpers import SUITE, logged, outcome, plain
+from helpers import SUITE, TAXI, logged, outcome, plain
 
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS
@@ -41,7 +41,7 @@ def resume(out, steps=None):
             "eval_episodes": 1,
         },
         {"env": "Blackjack-v1"},
-        {"env": "Taxi-v4"},
+        {"env": TAXI},
     ],
 )
 def test_an_extended_run_equals_a_longer_one_bit_for_bit(tmp_path, raw):

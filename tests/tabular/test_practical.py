@@ -2,7 +2,7 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from helpers import SUITE, agent_for, dense, small_agent, train
+from helpers import SUITE, TAXI, agent_for, dense, small_agent, train
 
 import olq_torch as olq
 from olq_torch.tabular.options import PracticalOptions
@@ -57,7 +57,7 @@ def test_it_has_a_small_share_of_uniform_plays_regret():
 
 
 @pytest.mark.parametrize(
-    ("name", "best"), [("Taxi-v4", 7.93), ("CliffWalking-v1", -13), ("FrozenLake-v1", 0.744)]
+    ("name", "best"), [(TAXI, 7.93), ("CliffWalking-v1", -13), ("FrozenLake-v1", 0.744)]
 )
 def test_it_learns_toy_text_with_defaults(name, best):
     assert train(name, steps=10**6)[1].eval_return == pytest.approx(best, rel=0.03)
