@@ -18,7 +18,8 @@ BOTH = ["olq", "olq-deep"]
 
 @pytest.mark.parametrize("name", AGENTS)
 def test_two_halves_with_saving_between_equal_one_run(name):
-    options = {"total_steps": 1000} if name == "olq-paper" else {}
+    small = {"members": 2, "hidden": [8], "batch_size": 8}
+    options = {"olq-paper": {"total_steps": 1000}, "boot-dqn": small}.get(name, {})
     whole, result = train("episodic", name, 1000, **options)
     env = olq.make_env("episodic")
     half, first = train(env, name, 500, **options)
