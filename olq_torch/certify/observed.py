@@ -19,6 +19,7 @@ from olq_torch.runner.api import run
 from olq_torch.runner.session import Result
 from olq_torch.sweeps.executors import available_cores
 from olq_torch.tabular.agent import PaperOLQ
+from olq_torch.tabular.constants import record_limit
 
 MOST_CHAINS = 16
 WORK = 1e10  # multiplications that one seed's monitor may spend
@@ -55,11 +56,6 @@ def affordable_chains(agent: PaperOLQ, mdp: Any, steps: int) -> int:
     epoch_cost = (steps if printed else epochs) * (mdp.P.nnz + 4 * mdp.R.size)
     affordable = int(WORK / agent.options.horizon / (epoch_cost + 20 * min(steps, 10**6)))
     return min(affordable, 1 if agent.is_tight else 2 if printed else MOST_CHAINS)
-
-
-def record_limit(states: int, steps: int, C: float) -> float:
-    """The most epochs under the record rule: each raises a record by a factor of 1 + 1/C."""
-    return 1 + states * (1 + math.log(steps) / math.log1p(1 / C))
 
 
 class Trial(NamedTuple):

@@ -42,7 +42,7 @@ def serve(folder: Path, only: str | None, port: int | None) -> None:
 
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}.")
-    arguments, query, home = ["--logdir", "."], SETTINGS, folder
+    arguments, query = ["--logdir", "."], SETTINGS
     if (folder / "config.json").exists():
         runs, sentence = choose_runs(folder, only)
         arguments = ["--logdir_spec", ",".join(f"{run}:runs/{run}" for run in runs)]
@@ -53,7 +53,7 @@ def serve(folder: Path, only: str | None, port: int | None) -> None:
     elif only is not None:
         raise InputError(f"--only chooses among an experiment's runs, and {folder} is not one.")
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    with contextlib.chdir(home):  # since a path with a comma could not be passed
+    with contextlib.chdir(folder):  # since a path with a comma could not be passed
         board = program.TensorBoard()
         arguments += ["--host", "127.0.0.1", "--load_fast", "false", "--reload_interval", "2"]
         board.configure(["olq", *arguments, *(["--port", str(port)] if port is not None else [])])

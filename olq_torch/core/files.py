@@ -34,7 +34,10 @@ def check_file(path: Path, limit: int) -> None:
 def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     """The file's text with Unix line ends. A code page is never guessed: pass `encoding`."""
     check_file(path, limit)
-    data = path.read_bytes()
+    return _decode(path.read_bytes(), encoding)
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or _detect_encoding(data)
     try:
         text = data.decode(encoding)
@@ -57,7 +60,7 @@ def read_any_text(path: Path, limit: int, encoding: str | None = None) -> tuple[
     data = path.read_bytes()
     is_marked = data.startswith(codecs.BOM_UTF8) or _detect_encoding(data) != "utf-8"
     if encoding or is_marked or _is_utf8(data):
-        return read_text(path, limit, encoding), []
+        return _decode(data, encoding), []
     text = data.decode("latin-1").translate(_WINDOWS_1252)
     # Among other such bytes, a no-break space may be a letter, which must not be trimmed away.
     text = re.sub(r"(?<=[^\0-\x7f])\xa0(?![\d(-])|(?<![\d)])\xa0(?=[^\0-\x7f])", "\ufffd", text)

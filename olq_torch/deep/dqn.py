@@ -75,15 +75,15 @@ class Dqn(HeadsAgent):
             if self.average_reward is None:
                 self.average_reward = float(rewards.mean())
             rewards = rewards - self.average_reward + self.scaler.shift
-        nothing = block(steps.next_masks | True)
+        scaled, nothing = self.scaler(rewards), block(steps.next_masks | True)
         return Batch(
             inputs=steps.inputs,
             next_inputs=steps.next_inputs,
             actions=steps.actions,
-            rewards=self.scaler(rewards),
+            rewards=scaled,
             carry=~steps.terminated * np.float32(self.options.discount),
             optimism=Optimism(novelty=nothing, blocked=block(steps.next_masks)),
-            step_sizes=0 * self.scaler(rewards),
+            step_sizes=0 * scaled,
             weights=steps.weights,
         )
 

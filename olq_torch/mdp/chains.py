@@ -65,10 +65,10 @@ def evaluate_policy(mdp: FiniteMDP, policy: ArrayLike) -> tuple[np.ndarray, np.n
     )
 
 
-def occupancy(moves: sparse.csr_array, start: np.ndarray) -> np.ndarray:
-    """Roughly where a chain spends its time: its distribution after a few dozen lazy steps."""
+def occupancy(moves: sparse.csr_array, start: np.ndarray, steps: int) -> np.ndarray:
+    """Roughly where a chain spends its time: its distribution after so many lazy steps."""
     forward = moves.T.tocsr()
-    for _ in range(50):
+    for _ in range(steps):
         start = (start + forward @ start) / 2
     return start
 
@@ -83,7 +83,7 @@ class Chain:
     def __init__(self, moves: sparse.csr_array) -> None:
         self._moves = moves
         self._label, self.recurrent = closed_classes(moves)
-        self._anchor_at(occupancy(moves, np.ones(moves.shape[0])))
+        self._anchor_at(occupancy(moves, np.ones(moves.shape[0]), steps=50))
         lengths = self._lengths
         frequent = lengths.value + lengths.error <= RARE * self.recurrent.sum()
         if not frequent.all() and (visits := self._trips.visits(1.0 * self._is_anchor)) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from olq_torch.core import limits
 from olq_torch.mdp import graph, reach
-from olq_torch.mdp.chains import policy_matrix, uniform_policy
+from olq_torch.mdp.chains import occupancy, policy_matrix, uniform_policy
 from olq_torch.mdp.episodic import episode_length
 from olq_torch.mdp.model import FiniteMDP
 
@@ -92,10 +92,8 @@ def candidate_states(mdp: FiniteMDP, horizon: int) -> tuple[np.ndarray, bool]:
     affordable = max(1, min(int(WORK / _step_cost(mdp) / horizon), 2**24 // mdp.R.size))
     if len(recurrent) <= affordable:
         return recurrent, True
-    occupancy = mdp.start
-    for _ in range(100):
-        occupancy = (occupancy + occupancy @ chain) / 2
-    return np.sort(recurrent[np.argsort(-occupancy[recurrent])[:affordable]]), False
+    visited = occupancy(chain, mdp.start, steps=100)
+    return np.sort(recurrent[np.argsort(-visited[recurrent])[:affordable]]), False
 
 
 def _step_cost(mdp: FiniteMDP) -> int:

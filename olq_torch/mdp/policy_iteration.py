@@ -14,6 +14,7 @@ class Iterated(NamedTuple):
     """The last policy tried. It has `settled` if no action was seen to improve on it."""
 
     policy: np.ndarray
+    chain: Chain
     gains: Estimate
     bias: np.ndarray
     settled: bool
@@ -37,7 +38,7 @@ def iterate_policies(
         improved = _improved(transitions, R, policy, gains, bias)
         if hash(improved.tobytes()) in tried or len(tried) == ROUNDS:
             settled = bool((improved == policy).all() and np.isfinite(gains.error).all())
-            return Iterated(policy=policy, gains=gains, bias=bias, settled=settled)
+            return Iterated(policy=policy, chain=chain, gains=gains, bias=bias, settled=settled)
         policy = improved
 
 

@@ -123,7 +123,7 @@ def _refine(mdp: FiniteMDP, transitions: Transitions, policy: np.ndarray) -> Sol
     for _ in range(REFINEMENTS):
         found = iterate_policies(transitions, R, policy, unit)
         policy, centre = found.policy, float(found.gains.value.max())
-        gains = policy_chain(transitions, policy).gains(mdp.R[states, policy])
+        gains = found.chain.gains(mdp.R[states, policy])
         _check_one_gain(mdp, transitions, found._replace(gains=gains))
         shaped, rounding = transitions.advantages(R, found.bias)
         R, bias, offset = shaped + rounding - centre, bias + found.bias, offset + centre

@@ -10,7 +10,7 @@ import numpy as np
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import inert, write_csv, write_json
 from olq_torch.runner.board import TAGS
-from olq_torch.runner.points import WINDOWS, Row
+from olq_torch.runner.points import WINDOWS, Row, with_windows
 from olq_torch.sweeps.folder import Folder, read_stored
 from olq_torch.sweeps.means import write_mean
 from olq_torch.sweeps.plan import Cell
@@ -38,7 +38,7 @@ class Group(NamedTuple):
         """From each run's summary, or for a running mean, over the run's last tenth."""
         finals = {}
         for run, rows in zip(self.runs, self.rows, strict=True):
-            late = _late_mean(rows, *WINDOWS[measure]) if measure in WINDOWS else None
+            late = _late_mean(rows, measure) if measure in WINDOWS else None
             if (value := run.get(measure, late)) is not None:
                 finals[run["seed"]] = value
         return finals
@@ -105,10 +105,9 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
     return list(groups.values()), summary.get("failures", [])
 
 
-def _late_mean(rows: list[Row], total: str, count: str) -> float | None:
+def _late_mean(rows: list[Row], measure: str) -> float | None:
     before = next((row for row in reversed(rows) if row["step"] <= 0.9 * rows[-1]["step"]), {})
-    rise = rows[-1].get(count, 0) - before.get(count, 0)
-    return (rows[-1][total] - before.get(total, 0)) / rise if rise and total in rows[-1] else None
+    return with_windows(rows[-1], before).get(measure)
 
 
 def _read_breakdowns(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:

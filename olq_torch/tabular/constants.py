@@ -16,9 +16,15 @@ def paper_bonus(
     return 24 * span * math.sqrt(C * math.log(8 * pairs * steps * horizon / delta))
 
 
+def record_limit(states: int, steps: int, C: float) -> float:
+    """The most epochs under the record rule: each raises a record by a factor of 1 + 1/C."""
+    raises_per_doubling = math.log(2) / math.log1p(1 / C)
+    return 1 + states * (1 + raises_per_doubling * math.log2(steps))
+
+
 def most_epochs(states: int, steps: int) -> float:
-    """Under the record rule with C = 1, each epoch sets or doubles some state's record."""
-    return min(steps, 1 + states * (1 + math.log2(steps)))
+    """Under the record rule with C = 1."""
+    return min(steps, record_limit(states, steps, C=1))
 
 
 def tight_bonus(
