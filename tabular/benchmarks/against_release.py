@@ -55,14 +55,14 @@ class Checkout:
             return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def step_speeds(ours: Checkout, theirs: Checkout) -> None:
+def step_speeds(ours: Checkout, theirs: Checkout, steps: int) -> None:
     for agent in LEARNERS:
         ratios = []
         for name in ("garnet", "inventory", "jump_river"):
-            job = HERE / "tabular" / "suite" / f"{name}.json", agent, 10**6
+            job = HERE / "tabular" / "suite" / f"{name}.json", agent, steps
             rounds = [theirs.seconds(*job) / ours.seconds(*job) for _ in range(6)]
             ratios.append(np.median(rounds[1:]))  # the first round compiles
-        print(f"{agent}: {geometric_mean(ratios):.2f} times as fast", flush=True)
+        print(f"{agent}, {steps:.0e} steps: {geometric_mean(ratios):.2f} times as fast", flush=True)
 
 
 def psrl_speed(ours: Checkout, theirs: Checkout, scratch: str, steps: int = 10_000) -> None:
@@ -87,7 +87,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         pair = Checkout(HERE, scratch), Checkout(Path(sys.argv[1]).resolve(), scratch)
         if "steps" in parts:
-            step_speeds(*pair)
+            for steps in (10**6, 10**7):  # set-up is much of the shorter run
+                step_speeds(*pair, steps)
         if "psrl" in parts:
             psrl_speed(*pair, scratch)
         if "first-run" in parts:
