@@ -165,7 +165,8 @@ class CompiledAgent(ScaledLearner):
         """Simulate and learn for `steps` steps, all in compiled code."""
         self._check_spaces(world.visits.shape)
         loop = compile_loop(type(self).choose, type(self).learn)
-        loop(self.views, self._rng, world, float(self.scale.offset), self.scale.factor, steps)
+        offset, factor = float(self.scale.offset), self.scale.factor
+        loop(self.views, self._rng, self._habit_to_keep(), world, offset, factor, steps)
         self.steps += steps
 
     # Internals
@@ -184,6 +185,9 @@ class CompiledAgent(ScaledLearner):
         )
         scores = self.preferences(s).numpy() if has_scores else np.zeros(self.actions)
         return int(np.flatnonzero(mask)[argmax(self._rng, scores[mask].astype(np.float64))])
+
+    def _habit_to_keep(self) -> Any:
+        return None
 
     def _greedy(self, s: int, allowed: np.ndarray) -> int:
         return int(best_allowed(self.preferences(s).numpy(), allowed))

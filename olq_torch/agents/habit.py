@@ -6,57 +6,26 @@ moves on; a fixed policy would stay for ever. So at regular times each state vot
 last played there. In a state that the learner has left, that is the action which led away.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from olq_torch.agents.compiled import CompiledAgent, best_allowed
-from olq_torch.core.jit import Table, hot
+from olq_torch.agents.votes import (
+    CHOICES,
+    NONE,
+    Habit,
+    latest_votes,
+    new_habit,
+    note_choice,
+    ways_back,
+)
 from olq_torch.envs.spaces import Space
-
-NONE = -1
-ACTIONS = 2**20  # more than a tabular learner can try, and small enough for 10¹² steps
-CHOICES, NEXT_VOTE = range(2)
-VOTE_SPACING = 64  # a vote falls whenever the run has grown by 1/64
-
-
-class Habit(NamedTuple):
-    clock: Table  # the choices made so far, and when the next vote is due
-    last: Table  # [S]: the latest choice made in the state, as number·ACTIONS + action, or NONE
-    found: Table  # [S]: `last` at the first vote after the state was found, or NONE
-    votes: Table  # [S, A]
-
-
-@hot
-def played(habit: Habit, s: int, a: int) -> int:
-    """Record that `choose` is about to return a. This runs at every step, so it does little."""
-    now = habit.clock[CHOICES] + 1
-    habit.clock[CHOICES], habit.last[s] = now, now * ACTIONS + a
-    if now >= habit.clock[NEXT_VOTE]:
-        _vote(habit)
-    return a
-
-
-@hot
-def is_first(habit: Habit) -> bool:
-    """Whether the choice now being made is the learner's first."""
-    return habit.clock[CHOICES] == 0
-
-
-@hot
-def _vote(habit: Habit) -> None:
-    now, S = habit.clock[CHOICES], len(habit.last)
-    for s in range(S):
-        if habit.last[s] != NONE:
-            habit.votes[s, habit.last[s] % ACTIONS] += float(now) ** 4  # the last sixth decides
-            if habit.found[s] == NONE:
-                habit.found[s] = habit.last[s]
-    habit.clock[NEXT_VOTE] = now + 1 + now // VOTE_SPACING + S // 4
 
 
 class HabitAgent(CompiledAgent):
-    """A subclass puts `habit` among its tables, and returns each choice through `played`."""
+    """A compiled learner whose choices are recorded, and whose greedy policy follows them."""
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
@@ -70,15 +39,11 @@ class HabitAgent(CompiledAgent):
 
     def visited(self, states: int | slice, has_learned: np.ndarray) -> np.ndarray:
         """`tried` for a learner that keeps no counts: all actions of the states that it knows."""
-        known = has_learned | (self._last(states) != NONE)
+        known = has_learned | (self.habit.latest[states] != NONE)
         return known[..., None] & ~self._sets.absent[states]
 
     def shared_tables(self) -> dict[str, Any]:
-        return {
-            "missing": self._sets.missing,
-            "restricted": self._sets.restricted,
-            "habit": self.habit,
-        }
+        return {"missing": self._sets.missing, "restricted": self._sets.restricted}
 
     @property
     def pairs(self) -> int:
@@ -88,13 +53,7 @@ class HabitAgent(CompiledAgent):
     @property
     def habit(self) -> Habit:
         if self._habit is None:
-            S = self.states
-            self._habit = Habit(
-                votes=self.table(S, self.actions).numpy(),
-                clock=self.counter(2).numpy(),
-                last=self.counter(S, fill=NONE).numpy(),
-                found=self.counter(S, fill=NONE).numpy(),
-            )
+            self._habit = new_habit(self.states, self.actions)
         return self._habit
 
     def policy(self) -> np.ndarray:
@@ -114,8 +73,18 @@ class HabitAgent(CompiledAgent):
         self._habit = None
         super()._load(state)
         self.habit.clock[CHOICES] = self.steps  # format 1 had no habit, so it forms from here on
-        for name, saved in state.get("habit", {}).items():
-            getattr(self.habit, name)[:] = saved.numpy()
+        for name, table in self.habit._asdict().items():
+            if name in state.get("habit", {}):
+                table[:] = state["habit"][name].numpy()
+
+    def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:
+        a = super()._act(observation, greedy, mask)
+        if not greedy and 0 <= a < self.actions:
+            note_choice(self.habit, self._states.index(observation), a)
+        return a
+
+    def _habit_to_keep(self) -> Habit:
+        return self.habit
 
     def _greedy(self, s: int, allowed: np.ndarray) -> int:
         return int(self._greedy_in(slice(s, s + 1), allowed[None])[0])
@@ -127,31 +96,15 @@ class HabitAgent(CompiledAgent):
         if unsure.any():
             scores = np.where(self.tried(states), self.preferences(states).numpy(), -np.inf)
             if (new := self._is_new(states)).any():
-                scores[new] = self._ways_back()
+                scores[new] = ways_back(self.habit)
             best[unsure] = best_allowed(scores, allowed)[unsure]
         return best
 
     def _votes(self, states: slice) -> np.ndarray:
         """None count where masks vary, or if the learner was mostly told what to play."""
-        habit = self.habit
-        now = float(habit.clock[CHOICES])
-        votes = habit.votes[states] + now**4 * (
-            self._last(states)[:, None] == np.arange(self.actions)
-        )
-        counts = self.tried(states) & ~self._sets.varies[states, None] & (2 * now >= self.steps)
-        return votes * counts
-
-    def _last(self, states: int | slice) -> np.ndarray:
-        last = self.habit.last[states]
-        return np.where(last == NONE, NONE, last % ACTIONS)
+        has_chosen = 2 * self.habit.clock[CHOICES] >= self.steps
+        counts = self.tried(states) & ~self._sets.varies[states, None] & has_chosen
+        return latest_votes(self.habit, states) * counts
 
     def _is_new(self, states: slice) -> np.ndarray:
         return np.asarray(~self.tried(states).any(axis=1))
-
-    def _ways_back(self) -> np.ndarray:
-        """[A]: scores for a new state. Those found last resemble it, and were left for old ones."""
-        found = np.where(self.habit.found == NONE, self.habit.last, self.habit.found)
-        newest = np.argsort(found)[::-1][:20]
-        newest = newest[found[newest] != NONE]
-        weights = 0.5 ** np.arange(len(newest))
-        return np.bincount(self._last(slice(None))[newest], weights, minlength=self.actions)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from olq_torch.agents.votes import CHOICES, NEXT_VOTE, Habit, vote
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot, jit
 from olq_torch.envs.ledger import REWARD, Counts, count_episode, count_step
 from olq_torch.envs.rules import GOES_ON, RESTARTS, TERMINATES, ending
@@ -31,30 +33,43 @@ choose: Any = None
 learn: Any = None
 
 
-def _loop(m: Any, rng: Table, world: World, offset: float, factor: float, steps: int) -> None:
+def _loop(
+    m: Any, rng: Table, habit: Habit | None, world: World, offset: float, factor: float, steps: int
+) -> None:
     sim, counts = world.simulator, world.counts
     # Kept in registers, and written back at the end.
     s, age, episode_return = np.uint32(counts.state[0]), counts.age[0], counts.open_return[0]
     total = counts.totals[REWARD]
-    for _ in range(steps):
-        a = np.uint32(choose(m, s, rng))
-        if a >= sim.actions:
-            raise IndexError("choose() returned an action that does not exist")
-        s2, r, terminated = sample_step(sim, s, a, world.rng)
-        truncated, end = age + 1 == counts.time_limit, GOES_ON
-        if terminated or truncated:  # asking only then keeps the usual step a tenth faster
-            end = ending(world.per_episode, terminated, truncated)
-            if end == RESTARTS:
-                s2 = sample_start(sim, world.rng)
-        learn(m, s, a, (r - offset) * factor, s2, end == TERMINATES, truncated, rng)
+    while steps:
+        stretch = steps
+        if habit is not None:
+            stretch = min(max(habit.clock[NEXT_VOTE] - habit.clock[CHOICES], 1), steps)
+        for _ in range(stretch):
+            a = np.uint32(choose(m, s, rng))
+            if a >= sim.actions:
+                raise IndexError("choose() returned an action that does not exist")
+            if habit is not None:
+                habit.latest[s] = a
+            s2, r, terminated = sample_step(sim, s, a, world.rng)
+            truncated, end = age + 1 == counts.time_limit, GOES_ON
+            if seldom(terminated | truncated):
+                end = ending(world.per_episode, terminated, truncated)
+                if end == RESTARTS:
+                    s2 = sample_start(sim, world.rng)
+            learn(m, s, a, (r - offset) * factor, s2, end == TERMINATES, truncated, rng)
 
-        count_step(counts, s, a, age)
-        age, total, episode_return = age + 1, total + r, episode_return + r
-        if end >= TERMINATES:
-            count_episode(counts, episode_return, age)
-            s2, age, episode_return = sample_start(sim, world.rng), 0, 0.0
-            counts.starts[s2] += 1
-        s = s2
+            count_step(counts, s, a, age)
+            age, total, episode_return = age + 1, total + r, episode_return + r
+            if seldom(end >= TERMINATES):
+                count_episode(counts, episode_return, age)
+                s2, age, episode_return = sample_start(sim, world.rng), 0, 0.0
+                counts.starts[s2] += 1
+            s = s2
+        steps -= stretch
+        if habit is not None:
+            habit.clock[CHOICES] += stretch
+            if habit.clock[CHOICES] >= habit.clock[NEXT_VOTE]:
+                vote(habit)
     counts.state[0], counts.age[0], counts.open_return[0] = s, age, episode_return
     counts.totals[REWARD] = total
 

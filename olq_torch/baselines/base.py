@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import HabitAgent, played
+from olq_torch.agents.habit import HabitAgent
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.choices import argmax_among
 from olq_torch.core.errors import InputError
@@ -47,6 +47,18 @@ class Baseline(HabitAgent):
     @property
     def follows_theory(self) -> bool:
         return self.options.constants == "theory"
+
+
+class RandomisedBaseline(Baseline):
+    """It learns chances `tables.pi` along one trajectory, and may rely on them to leave a state."""
+
+    follows_one_trajectory = True
+
+    def policy(self) -> np.ndarray:
+        """Where its habit is its likeliest action, the others keep their chances too."""
+        habit, chances = super().policy(), self.views.pi
+        agrees = (habit.argmax(axis=1) == chances.argmax(axis=1)) & (habit.max(axis=1) == 1)
+        return np.where(agrees[:, None], chances / chances.sum(axis=1, keepdims=True), habit)
 
 
 class EpisodicOptions(HorizonAwareOptions):
@@ -131,7 +143,7 @@ def spread_over(chances: np.ndarray, absent: np.ndarray) -> np.ndarray:
 
 @hot
 def choose_for_step(m: Any, s: int, rng: Table) -> int:
-    return played(m.habit, s, argmax_among(rng, m.q[m.step[0], s], m.missing[s], m.restricted[0]))
+    return argmax_among(rng, m.q[m.step[0], s], m.missing[s], m.restricted[0])
 
 
 @hot

@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-from olq_torch.agents.habit import Habit, played
 from olq_torch.baselines.base import Baseline, BaselineOptions
 from olq_torch.core.choices import argmax_among, largest_among, uniform_among
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Fraction, Positive, Probability
 from olq_torch.core.random import uniform
@@ -31,14 +31,13 @@ class Tables(NamedTuple):
     counts: Table
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    if uniform(rng) < m.epsilon:
-        return played(m.habit, s, uniform_among(rng, m.missing[s]))
-    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s], m.restricted[0]))
+    if seldom(uniform(rng) < m.epsilon):
+        return uniform_among(rng, m.missing[s])
+    return argmax_among(rng, m.q[s], m.missing[s], m.restricted[0])
 
 
 @hot

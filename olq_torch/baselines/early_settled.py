@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, NamedTuple
 
-from olq_torch.agents.habit import Habit
 from olq_torch.baselines.base import EpisodicBaseline, advance_step, choose_for_step
 from olq_torch.core.choices import largest_among
 from olq_torch.core.jit import Table, hot
@@ -29,7 +28,6 @@ class Tables(NamedTuple):
     spread: Table  # the paper's B
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot

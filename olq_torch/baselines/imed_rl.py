@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import Habit, played
 from olq_torch.baselines.base import BaselineOptions
 from olq_torch.baselines.planning import Planner, count_move
 from olq_torch.core.choices import argmax_among, largest_among
@@ -40,7 +39,6 @@ class Tables(NamedTuple):
     capped: Table
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot
@@ -52,7 +50,7 @@ def choose(m: Tables, s: int, rng: Table) -> int:
     if not untried:
         _plan(m)
         _score(m, s, scores)
-    return played(m.habit, s, argmax_among(rng, scores[:A], m.missing[s], m.restricted[0]))
+    return argmax_among(rng, scores[:A], m.missing[s], m.restricted[0])
 
 
 @hot

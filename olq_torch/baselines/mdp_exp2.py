@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from olq_torch.agents.habit import Habit, played
-from olq_torch.baselines.base import Baseline, HorizonAwareOptions, spread_over
+from olq_torch.baselines.base import HorizonAwareOptions, RandomisedBaseline, spread_over
 from olq_torch.core.choices import categorical_among, count_among, largest_among
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Count, Fraction, Positive, Probability
 
@@ -47,19 +47,18 @@ class Tables(NamedTuple):
     absent: Table  # [S, A]: missing at every visit
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s], m.restricted[0]))
+    return categorical_among(rng, m.pi[s], m.missing[s], m.restricted[0])
 
 
 @hot
 def learn(
     m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
 ) -> None:
-    phase = m.step[0] % (2 * m.window)
+    phase = m.step[0] % (2 * m.window) if m.pieces > 1 else m.step[0]
     if phase == m.window:
         m.piece[0], m.piece[1], m.piece[2] = s, a, 1
         m.recorded[s] += 1
@@ -67,8 +66,9 @@ def learn(
     if phase >= m.window and m.piece[2]:
         m.totals[m.piece[0], m.piece[1]] += r
         m.piece[2] = not (terminated or truncated)
-    m.step[0] = (m.step[0] + 1) % (2 * m.window * m.pieces)
-    if m.step[0] == 0:
+    m.step[0] += 1
+    if m.step[0] == 2 * m.window * m.pieces:
+        m.step[0] = 0
         _end_epoch(m)
 
 
@@ -91,16 +91,15 @@ def _end_epoch(m: Tables) -> None:
         for a in range(A):
             m.pi[s, a] = 0.0 if m.absent[s, a] else math.exp(m.eta * (m.q[s, a] - top))
             total += m.pi[s, a]
-        even = m.mix / count_among(m.absent[s])
+        even = m.mix / (count_among(m.absent[s]) if seldom(m.restricted[0]) else A)
         for a in range(A):
             m.pi[s, a] = 0.0 if m.absent[s, a] else (1 - m.mix) * m.pi[s, a] / total + even
 
 
-class MdpExp2(Baseline):
+class MdpExp2(RandomisedBaseline):
     """Exponential weights on sampled returns (Wei et al. 2021); tuned, it is a variant."""
 
     Options = Exp2Options
-    follows_one_trajectory = True
     choose, learn = staticmethod(choose), staticmethod(learn)
     tuned: ClassVar = {"window": 2, "pieces": 1, "eta": 0.03, "mix": 0.003}
 

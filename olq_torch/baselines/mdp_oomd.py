@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import Habit, played
-from olq_torch.baselines.base import Baseline, HorizonAwareOptions, spread_over
+from olq_torch.baselines.base import HorizonAwareOptions, RandomisedBaseline, spread_over
 from olq_torch.core.choices import categorical_among
 from olq_torch.core.errors import InputError
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Count, Positive
 
@@ -43,12 +43,11 @@ class Tables(NamedTuple):
     free_from: Table  # [S]: when in the block the next visit may be used
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return played(m.habit, s, categorical_among(rng, m.pi[s], m.missing[s], m.restricted[0]))
+    return categorical_among(rng, m.pi[s], m.missing[s], m.restricted[0])
 
 
 @hot
@@ -58,8 +57,9 @@ def learn(
     t = m.filled[0]
     m.path[t, 0], m.path[t, 1], m.path[t, 2] = s, a, terminated or truncated
     m.rewards[t] = r
-    m.filled[0] = (t + 1) % m.block
-    if m.filled[0] == 0:
+    m.filled[0] = t + 1
+    if seldom(t + 1 == m.block):
+        m.filled[0] = 0
         _estimate(m)
         _descend(m)
 
@@ -112,11 +112,10 @@ def _mirror_step(x: Table, g: Table, eta: float, out: Table) -> None:
         out[a] = 1 / (1 / x[a] - eta * g[a] + shift)
 
 
-class MdpOomd(Baseline):
+class MdpOomd(RandomisedBaseline):
     """Optimistic online mirror descent, for ergodic MDPs (Wei et al. 2020)."""
 
     Options = OomdOptions
-    follows_one_trajectory = True
     choose, learn = staticmethod(choose), staticmethod(learn)
     tuned: ClassVar = {"window": 5, "block": 240, "eta": 1.0}
 

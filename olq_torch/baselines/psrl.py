@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from olq_torch.agents.habit import Habit, played
 from olq_torch.baselines.base import BaselineOptions
 from olq_torch.baselines.evaluation import NEARLY_ONE, Rows, correct_values, empty_rows, expectation
 from olq_torch.baselines.planning import ROUNDS, Planner, bellman_error, count_move
@@ -43,14 +42,13 @@ class Tables(NamedTuple):
     capped: Table
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
     if m.clock[LIMIT] == 0:
         resample(m, rng)
-    return played(m.habit, s, m.plan[s])
+    return m.plan[s]
 
 
 @hot

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import Habit
 from olq_torch.baselines.base import (
     BaselineOptions,
     StepwiseBaseline,
@@ -42,7 +41,6 @@ class Tables(NamedTuple):
     step: Table
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot

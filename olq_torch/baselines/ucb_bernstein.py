@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, NamedTuple
 
-from olq_torch.agents.habit import Habit
 from olq_torch.baselines.base import (
     EpisodicBaseline,
     EpisodicOptions,
@@ -34,7 +33,6 @@ class Tables(NamedTuple):
     pairs: int
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from olq_torch.agents.habit import Habit, is_first, played
+from olq_torch.agents.votes import CHOICES
 from olq_torch.baselines.base import BaselineOptions
 from olq_torch.baselines.planning import SWEEPS, Planner, bellman_error, count_move, falling_order
 from olq_torch.core.choices import largest_among
@@ -46,15 +46,15 @@ class Tables(NamedTuple):
     capped: Table
     missing: Table
     restricted: Table
-    habit: Habit
+    clock: Table  # the habit's
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
     at = s, m.plan[s]
-    if is_doubled(m.counts[at], m.counts_before[at]) or (m.random_ties and is_first(m.habit)):
+    if is_doubled(m.counts[at], m.counts_before[at]) or (m.random_ties and m.clock[CHOICES] == 0):
         replan(m, rng)
-    return played(m.habit, s, m.plan[s])
+    return m.plan[s]
 
 
 @hot
@@ -144,6 +144,7 @@ class Ucrl2(Planner):
         return Tables(
             **self.constants(),
             **self.model_tables(),
+            clock=self.habit.clock,
             delta=self.options.delta,
             pairs=self.pairs,
             random_ties=self.options.ties == "random",

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import Habit, is_first, played
+from olq_torch.agents.votes import CHOICES
 from olq_torch.baselines.evaluation import NEARLY_ONE, correct_values, empty_rows, set_row
 from olq_torch.baselines.planning import ROUNDS, Planner, bellman_error, count_move, falling_order
 from olq_torch.baselines.ucrl2 import RadiusOptions, is_doubled, least_tried_best
@@ -42,15 +42,15 @@ class Tables(NamedTuple):
     capped: Table
     missing: Table
     restricted: Table
-    habit: Habit
+    clock: Table  # the habit's
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
     m.reached[s] = True
-    if is_first(m.habit) or is_doubled(m.counts[s, m.plan[s]], m.counts_before[s, m.plan[s]]):
+    if m.clock[CHOICES] == 0 or is_doubled(m.counts[s, m.plan[s]], m.counts_before[s, m.plan[s]]):
         replan(m, rng)
-    return played(m.habit, s, m.plan[s])
+    return m.plan[s]
 
 
 @hot
@@ -237,6 +237,7 @@ class Ucrl3(Planner):
             reached=self.table(S + 1, dtype=torch.bool),
             **constants,
             **self.model_tables(),
+            clock=self.habit.clock,
             risk=self.options.delta / (self.pairs * (3 + 3 * S)),
             least_reward=self.least_reward,
             reward_squares=self.table(S, A),

@@ -6,7 +6,6 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from olq_torch.agents.habit import Habit, played
 from olq_torch.baselines.base import Baseline, HorizonAwareOptions
 from olq_torch.core.choices import argmax_among, largest_among
 from olq_torch.core.jit import Table, hot
@@ -36,12 +35,11 @@ class Tables(NamedTuple):
     counts: Table
     missing: Table
     restricted: Table
-    habit: Habit
 
 
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
-    return played(m.habit, s, argmax_among(rng, m.q[s], m.missing[s], m.restricted[0]))
+    return argmax_among(rng, m.q[s], m.missing[s], m.restricted[0])
 
 
 @hot
@@ -52,8 +50,9 @@ def learn(
     n = m.counts[s, a]
     target = r + (0.0 if terminated else m.discount * m.v[s2]) + m.c * math.sqrt(m.horizon / n)
     m.estimate[s, a] += (m.horizon + 1) / (m.horizon + n) * (target - m.estimate[s, a])
-    m.q[s, a] = min(m.q[s, a], m.estimate[s, a])
-    m.v[s] = largest_among(m.q[s], m.missing[s], m.restricted[0])
+    if m.estimate[s, a] < m.q[s, a]:
+        m.q[s, a] = m.estimate[s, a]
+        m.v[s] = largest_among(m.q[s], m.missing[s], m.restricted[0])
 
 
 class WeiOQL(Baseline):

@@ -36,7 +36,8 @@ class WatchedOLQ(PaperOLQ):
         self.watch = monitor.make_watch(self.views, task.model, chains, self.is_tight)
 
     def advance(self, world: World, steps: int) -> None:
-        compile_loop(monitor.choose, monitor.learn)(self.watch, self._rng, world, 0.0, 1.0, steps)
+        loop = compile_loop(monitor.choose, monitor.learn)
+        loop(self.watch, self._rng, self.habit, world, 0.0, 1.0, steps)
         self.steps += steps
 
     def diagnostics(self) -> dict[str, float]:

@@ -7,13 +7,14 @@ sixth of a step's time.
 
 import math
 
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot, larger, largest
 from olq_torch.core.random import argmax, below, categorical, uniform
 
 
 @hot
 def largest_among(values: Table, missing: Table, restricted: bool) -> float:
-    if not restricted:
+    if not seldom(restricted):
         return largest(values)
     top = -math.inf
     for a in range(len(values)):
@@ -25,7 +26,7 @@ def largest_among(values: Table, missing: Table, restricted: bool) -> float:
 @hot
 def argmax_among(rng: Table, values: Table, missing: Table, restricted: bool) -> int:
     """With ties broken at random."""
-    if not restricted:
+    if not seldom(restricted):
         return argmax(rng, values)
     best = 0
     while missing[best]:
@@ -60,7 +61,7 @@ def uniform_among(rng: Table, missing: Table) -> int:
 def categorical_among(rng: Table, chances: Table, missing: Table, restricted: bool) -> int:
     """A draw from `chances`, given that it is not a missing action."""
     a = categorical(rng, chances)
-    return _draw_again(rng, chances, missing) if restricted and missing[a] else a
+    return _draw_again(rng, chances, missing) if seldom(restricted) and missing[a] else a
 
 
 @hot

@@ -11,6 +11,8 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from olq_torch.core.hints import ShortLoops
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A torch tensor in Python, and a NumPy view of the same memory in compiled code.
@@ -29,7 +31,7 @@ def hot(function: Function) -> Function:
 
     Counting references to each table on each call would cost more than the update itself.
     """
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, _nrt=False, forceinline=True, pipeline_class=ShortLoops)
 
 
 def rare(function: Function) -> Function:
@@ -37,7 +39,7 @@ def rare(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
-def _compile(function: Function, **flags: bool) -> Function:
+def _compile(function: Function, **flags: Any) -> Function:
     """Compile one form for calls from Python and one for calls from compiled code, on first use.
 
     The second needs no code to unpack Python objects, which is most of the work of compiling.

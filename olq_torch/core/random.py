@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot
 
 
@@ -60,7 +61,7 @@ def argmax(rng: Table, values: Table) -> int:
     for i in range(1, len(values)):
         if values[i] > top:
             best, top, ties = i, values[i], 1
-        elif values[i] == top:
+        elif seldom(values[i] == top):
             ties += 1
             if below(rng, ties) == 0:
                 best = i

@@ -23,7 +23,6 @@ from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 
 SURVEY = 512  # replayed observations on which V̄'s range and level are judged
-DOUBT = 0.5  # the chance that `policy()` spreads over all actions, where it has to guess
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -186,10 +185,6 @@ class DeepOLQ(HeadsAgent):
         states = index_states(self.observation_space)
         return self.counts.cells([states.element(s) for s in range(states.size)], records)
 
-    def _all_masks(self) -> Array:
-        shape = index_states(self.observation_space).size, self._actions.size
-        return np.ones(shape, bool) if self._masks.table is None else self._masks.table
-
     def _all_states(self) -> tuple[Any, Optimism]:
         records, device = self._all_records(), self.encoder.device
         counts = torch.from_numpy(self._counts_of(records, self._all_cells(records))).to(device)
@@ -201,18 +196,6 @@ class DeepOLQ(HeadsAgent):
         """[H, S, A] in scaled rewards, as the targets see it. For finite spaces only."""
         inputs, optimism = self._all_states()
         return optimism(self.network(inputs).detach()).transpose(1, 2)
-
-    def policy(self) -> Array:
-        """One Discrete state tells nothing about another, so with an untried action the choice is
-        a guess. There every action keeps some chance, lest a wrong guess be repeated for ever.
-        """
-        policy = super().policy()
-        if self.encoder.is_index and isinstance(self.counts, CellCounts) and self.reset != "hard":
-            cells, allowed = self._all_cells(self._all_records()), self._all_masks()
-            is_guess = (allowed & (self.counts.table[cells] == 0)).any(axis=1)
-            evenly = allowed / allowed.sum(axis=1, keepdims=True)
-            policy[is_guess] += DOUBT * (evenly - policy)[is_guess]
-        return policy
 
     @property
     def v_target(self) -> Tensor:

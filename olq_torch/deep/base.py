@@ -19,6 +19,7 @@ from olq_torch.deep.masks import KnownMasks
 from olq_torch.deep.options import ReplayOptions
 from olq_torch.deep.replay import Experience, Replay, Transitions
 from olq_torch.deep.scaling import RewardScaler
+from olq_torch.deep.traps import Detours, find_detours
 from olq_torch.deep.update import Outcome
 from olq_torch.envs.rules import Step, read_mask
 from olq_torch.envs.spaces import Space, index_states
@@ -26,6 +27,7 @@ from olq_torch.envs.task import Task
 
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
 POLICY_CHUNK = 4096  # states whose values are worked out at once
+DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
 class ReplayAgent(Learner):
@@ -75,6 +77,7 @@ class ReplayAgent(Learner):
         self.scaler = RewardScaler(least_unit=o.least_unit)
         self.scaler.start(o.reward_range)
         self._masks = KnownMasks(self.encoder, actions)
+        self._found_detours: tuple[int, Detours] | None = None  # and the step when they were
 
     def _make_networks(self, make_torso: Any) -> None:
         raise NotImplementedError
@@ -118,7 +121,7 @@ class ReplayAgent(Learner):
     def _choose(self, observations: Sequence[Any], greedy: bool, masks: Any) -> list[int]:
         records = self._store(observations, self.steps + 1)
         if greedy:
-            scores = self._q(records).mean(1)
+            scores = self._greedy_scores(records)
         else:
             draws = self._rng.random((len(records), 1 + self._actions.size))
             scores = self._scores(observations, records, draws[:, 0])
@@ -132,6 +135,28 @@ class ReplayAgent(Learner):
     def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
         """[B, A], whose best is played. `draws` has a uniform number for each observation."""
         raise NotImplementedError
+
+    def _greedy_scores(self, records: Array) -> Array:
+        scores = self._mean_q(records)
+        if detours := self._detours():
+            scores[detours.preferred[self.encoder.arrays(records)]] = np.inf
+        return scores
+
+    def _detours(self) -> Detours | None:
+        """Only where the states are names, so that the network cannot judge one by another."""
+        has_names = self.encoder.is_index and type(self.encoder) is Encoder
+        if not (has_names and self._masks.states and self.steps >= self.options.learning_starts):
+            return None
+        if not (self._found_detours and self.steps < self._found_detours[0] + DETOURS_LAST):
+            rows = np.roll(np.arange(len(self.replay)), -self.replay.added)
+            steps, records = self.replay.gather(rows, self.encoder.arrays), self._all_records()
+            found = find_detours(steps, lambda s: self._mean_q(records[s]), self._all_masks())
+            self._found_detours = self.steps, found
+        return self._found_detours[1]
+
+    def _mean_q(self, records: Array) -> Array:
+        starts = range(0, len(records), POLICY_CHUNK)
+        return np.concatenate([self._q(records[i : i + POLICY_CHUNK]).mean(1) for i in starts])
 
     @torch.no_grad()
     def _q(self, records: Array) -> Array:
@@ -232,12 +257,13 @@ class ReplayAgent(Learner):
         return notes
 
     def policy(self) -> Array:
-        records = self._all_records()
-        chunks = [records[i : i + POLICY_CHUNK] for i in range(0, len(records), POLICY_CHUNK)]
-        values = np.concatenate([self._q(chunk).mean(1) for chunk in chunks])
-        if self._masks.table is not None:
-            values[~self._masks.table] = -np.inf
-        return np.eye(self._actions.size)[values.argmax(1)]
+        """In a state never seen the choice is a guess, so every action keeps some chance."""
+        allowed, scores = self._all_masks(), self._greedy_scores(self._all_records())
+        policy = np.eye(self._actions.size)[np.where(allowed, scores, -np.inf).argmax(1)]
+        if detours := self._detours():
+            evenly = allowed / allowed.sum(axis=1, keepdims=True)
+            policy[detours.is_unseen] = (policy + evenly)[detours.is_unseen] / 2
+        return policy
 
     @property
     def _gap_share(self) -> float:
@@ -245,9 +271,14 @@ class ReplayAgent(Learner):
 
     def export(self) -> nn.Module:
         """A module from raw observations [B, …] to greedy action values [B, A]."""
-        available = self._masks.table if self.encoder.is_index else None
+        detours = self._detours()
         return export_policy(
-            self.encoder, self.network, self.scaler.unit, self._gap_share, available
+            self.encoder,
+            self.network,
+            unit=self.scaler.unit,
+            gap_share=self._gap_share,
+            available=self._masks.table if self.encoder.is_index else None,
+            preferred=detours.preferred if detours else None,
         )
 
     def diagnostics(self) -> dict[str, float]:
@@ -276,6 +307,10 @@ class ReplayAgent(Learner):
         states = index_states(self.observation_space)
         return self.encoder.store([states.element(s) for s in range(states.size)])
 
+    def _all_masks(self) -> Array:
+        shape = index_states(self.observation_space).size, self._actions.size
+        return np.ones(shape, bool) if self._masks.table is None else self._masks.table
+
     # Saving
 
     def state_dict(self) -> dict[str, Any]:
@@ -283,6 +318,7 @@ class ReplayAgent(Learner):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
+        self._found_detours = None
 
 
 def _best_at_random(scores: list[float], draws: list[float]) -> int:

@@ -10,45 +10,52 @@ from torch import Tensor, fx, nn
 from olq_torch.deep.bonuses import block
 from olq_torch.deep.encoding import Encoder
 
+MARGIN = 1e-5  # by which a detour's value is put above the best
+
 
 class GreedyValues(nn.Module):
     """From raw observations [B, …] to the heads' mean of Q, [B, A], in the user's reward unit."""
 
     blocked: Tensor | None
+    preferred: Tensor | None
 
     def __init__(
         self,
         encoder: Encoder,
         network: nn.Module,
+        *,
         unit: float,
         gap_share: float,
         available: np.ndarray | None,
+        preferred: np.ndarray | None,
     ) -> None:
+        """`available` and `preferred`, both [S, A], are for a Discrete observation space."""
         super().__init__()
         self.encoder, self.network, self.unit = encoder, network, unit
         self.gap_share = gap_share
         blocked = None if available is None else block(torch.tensor(available))
         self.register_buffer("blocked", blocked)
+        self.register_buffer("preferred", None if preferred is None else torch.tensor(preferred))
 
     def forward(self, observations: Any) -> Tensor:
         values = self.network(self.encoder(observations)).mean(0).t() * self.unit
         if self.gap_share:  # undo `widen_gaps`
             values = values + self.gap_share * (values.amax(1, keepdim=True) - values)
-        if self.blocked is None:
-            return values
-        states = self.encoder.fields[0](observations)
-        return values + nn.functional.embedding(states, self.blocked)
+        if self.blocked is not None:
+            values = values + self._rows(self.blocked, observations)
+        if self.preferred is not None:
+            best = values.amax(1, keepdim=True)
+            above = best + MARGIN * (best.abs() + self.unit)
+            values = torch.where(self._rows(self.preferred, observations), above, values)
+        return values
+
+    def _rows(self, table: Tensor, observations: Any) -> Tensor:
+        return nn.functional.embedding(self.encoder.fields[0](observations), table)
 
 
-def export_policy(
-    encoder: Encoder,
-    network: nn.Module,
-    unit: float,
-    gap_share: float,
-    available: np.ndarray | None,
-) -> nn.Module:
-    """A frozen copy on the CPU. `available`, [S, A], is for a Discrete observation space."""
-    module = GreedyValues(*copy.deepcopy((encoder, network)), unit, gap_share, available)
+def export_policy(encoder: Encoder, network: nn.Module, **settings: Any) -> nn.Module:
+    """A frozen copy on the CPU. The settings are those of `GreedyValues`."""
+    module = GreedyValues(*copy.deepcopy((encoder, network)), **settings)
     module.cpu().eval().requires_grad_(False)
     try:  # a traced module refers to none of our classes, even when it is pickled
         return fx.symbolic_trace(module)

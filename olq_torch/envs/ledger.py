@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from olq_torch.core.hints import seldom
 from olq_torch.envs.task import Task
 
 # Entries of `Counts.totals`. The last two are regret that the other counts do not show.
@@ -38,7 +39,7 @@ _SAVED = ("totals", "visits", "starts", "gap_sums", "state", "age", "open_return
 @register_jitable(_nrt=False, forceinline=True)
 def count_step(counts: Counts, s: Any, a: Any, age: int) -> None:
     counts.visits[s, a] += 1
-    if len(counts.timed_gaps):
+    if seldom(len(counts.timed_gaps) > 0):
         row = min(counts.time_limit - age, len(counts.timed_gaps)) - 1
         counts.gap_sums[s, a] += counts.timed_gaps[max(row, 0), s, a]
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import HabitAgent, played
+from olq_torch.agents.habit import HabitAgent
 from olq_torch.agents.rewards import AgentOptions, RewardScale
 from olq_torch.envs.task import Task
 from olq_torch.mdp.hitting import best_available
@@ -207,7 +207,7 @@ class TabularOLQ(HabitAgent):
     def _choose(self, s: int) -> int:
         if self.compiled:
             return super()._choose(s)
-        return played(self.habit, s, practical.choose(self.tables, s, self._rng))
+        return practical.choose(self.tables, s, self._rng)
 
     def _learn(self, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool) -> None:
         if r > self.views.rewards[HIGHEST]:  # only where no model gave the range

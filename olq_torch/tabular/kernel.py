@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from olq_torch.agents.habit import played
+from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot, larger, smaller
 from olq_torch.core.lanes import WIDTH, any_above, load, maximum, repeat, shift, store
 from olq_torch.core.random import below
@@ -15,14 +15,14 @@ from olq_torch.tabular.tables import GEOMETRIC, LAST, LOWEST, MEAN, RECORD, Tabl
 @hot
 def choose(m: Tables, s: int, rng: Table) -> int:
     h = np.uint32(below(rng, m.q.shape[2]))
-    best, top, tied = 0, m.q[s, 0, h] + m.radius[s, 0], False
+    best, top, second = 0, m.q[s, 0, h] + m.radius[s, 0], -np.inf
     for a in range(1, m.q.shape[1]):  # written so as to compile without branches
         score = m.q[s, a, h] + m.radius[s, a]
-        tied |= score == top
+        second = larger(smaller(score, top), second)
         best, top = a if score > top else best, larger(score, top)
-    if tied or (m.restricted[0] and m.missing[s, best]):
+    if seldom(second >= top) or (seldom(m.restricted[0]) and m.missing[s, best]):
         best = _choose_with_care(m.q, m.radius, m.missing, s, h, rng)
-    return played(m.habit, s, best)
+    return best
 
 
 @hot
@@ -43,7 +43,10 @@ def learn(
         if heuristics.radius_is_due(np.int64(visits)):
             m.radius[s, a] = epochs.radius(m, s, a)
     shared = (1 - alpha) * m.pace[0] / (m.pace[0] + state_visits)
-    _update_heads(m.q, m.v, m.missing, m.restricted[0], s, a, s2, r + b, carry, alpha, shared)
+    if seldom(m.restricted[0]):  # two copies, so that the usual one has no tests of `missing`
+        _update_heads(m.q, m.v, m.missing, True, s, a, s2, r + b, carry, alpha, shared)
+    else:
+        _update_heads(m.q, m.v, m.missing, False, s, a, s2, r + b, carry, alpha, shared)
 
     if m.average != LAST:
         weight = 1 / m.state_counts[s] if m.average == MEAN else 1 - 1 / m.state_counts[s]
@@ -57,7 +60,7 @@ def learn(
         over = formulas.has_grown(m.epoch_steps[0], m.earlier_steps[0], m.C)
         for state in range(len(m.q)):
             over |= formulas.has_grown(m.state_counts[state], m.earlier_counts[state], m.C)
-    if over:
+    if seldom(over):
         epochs.end_epoch(m)
 
 
@@ -95,7 +98,7 @@ def _update_heads(
             lead, beaten = old + repeat(alpha) * errors, restricted and missing[s, a]
             for b in range(A):
                 if (b != a) & any_above(load(q, (s, b, first)), lead):
-                    beaten |= not missing[s, b]
+                    beaten |= not (restricted and missing[s, b])
             if beaten:
                 break
         store(q, (s, a, first), old + repeat(alpha) * errors)

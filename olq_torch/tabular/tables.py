@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from olq_torch.agents.habit import Habit
 from olq_torch.core.jit import Table
 
 EPOCH_RULES = ("geometric", "record", "printed")
@@ -59,4 +58,3 @@ class Tables(NamedTuple):
     first_epoch: int
     epoch_growth: float
     per_episode: bool
-    habit: Habit

@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from gymnasium.wrappers import TransformReward
 from helpers import agent_for, dense, random_mdp, small_agent, train
 
@@ -46,6 +47,35 @@ def test_each_learners_policy_earns_what_its_play_did(name, options):
     agent, _ = train(env, name, 200_000, **options)
     played = olq.run(env, agent, 50_000).total_reward / 50_000
     assert min(greedy_gains(mdp, agent)) > played - 0.03
+
+
+@pytest.mark.parametrize("name", ["mdp-oomd", "mdp-exp2"])
+def test_a_learner_that_leaves_states_by_chance_hands_over_those_chances(name):
+    mdp, env = machine(), olq.make_env(machine())
+    agent, _ = train(env, name, 10**6)
+    played = olq.run(env, agent, 200_000).total_reward / 200_000
+    assert greedy_gains(mdp, agent)[0] > played - 0.03
+
+
+@pytest.mark.parametrize("name", ["olq-deep", "dqn"])
+def test_a_deep_agent_hands_over_a_policy_that_replaces_a_worn_machine(name):
+    mdp = machine()
+    agent, _ = train(mdp, name, 3000)
+    assert min(greedy_gains(mdp, agent)) > 0.7
+    assert agent.export()(torch.arange(8)).argmax(1).tolist() == agent.policy().argmax(1).tolist()
+
+
+@pytest.mark.parametrize(("loop_pays", "expected"), [(0.0, [0, 0, 1]), (2.0, [0, 0, 0])])
+def test_a_deep_agent_is_led_out_of_a_loop_only_if_it_pays_less_than_play(loop_pays, expected):
+    agent = small_agent("dqn", 3, 2, objective="per-step", train_every=10**6, hidden=[])
+    trip = [(0, 0, 1, 1), (1, 0, loop_pays, 2), (2, 0, loop_pays, 1), (1, 1, 0, 0), (2, 1, 0, 0)]
+    for step in trip + [(0, 0, 1.0, 0)] * 100:
+        agent.update(*step)
+    with torch.no_grad():  # it prefers to go round between 1 and 2, and least of all in 2
+        agent.network.bias.zero_()
+        agent.network.weight[0] = torch.tensor([[1.0, 1.0, 1.0], [0.0, 0.0, 0.9]])
+    assert [agent.act(s, greedy=True) for s in range(3)] == expected
+    assert agent.export()(torch.arange(3)).argmax(1).tolist() == expected
 
 
 def test_a_state_never_visited_gives_every_action_a_chance():

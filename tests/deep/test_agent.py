@@ -144,17 +144,6 @@ def test_an_untried_action_is_tried_however_bad_it_looks():
     assert (agent.act(1, greedy=True), agent.act(1)) == (0, 1)
 
 
-def test_the_policy_handed_over_does_not_get_stuck_in_states_never_seen():
-    P, R = np.zeros((8, 3, 8)), np.zeros((8, 3))
-    for wear in range(8):  # run, idle or replace a machine
-        more = 0.05 ** np.arange(8 - wear)
-        P[wear, 0, wear:], P[wear, 1, wear], P[wear, 2, 0] = more / more.sum(), 1, 1
-        R[wear] = 1 - 3 * wear / 8, -0.2, -3
-    machine = olq.mdp.FiniteMDP.from_arrays(P, R)
-    agent, _ = train(olq.make_env(machine), "olq-deep", 3000)
-    assert olq.mdp.policy_gain(machine, agent.policy()) == pytest.approx(0.81, abs=0.03)
-
-
 def test_rare_pairs_are_replayed_as_often_as_common_ones():
     agent = small_agent("olq-deep", rare_share=1, learning_starts=10**6, replay_size=1000)
     for t in range(1538):
