@@ -1,6 +1,7 @@
 """`olq-deep`: the parts, joined. `deep/plain_loop.py` is the same algorithm as one loop."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -79,16 +80,17 @@ class DeepOLQ(HeadsAgent):
     def _cells(self, observations: Sequence[Any], records: Array) -> list[int]:
         return self.counts.cells(observations, records).tolist()
 
-    def _visit(self, experience: Experience, step: Step) -> None:
-        cell, action = experience.cell, experience.action
-        if step.reward > self.scaler.shift and isinstance(self.counts, CellCounts):
-            self._finds += self.counts.table.item(cell, action) == 0
+    def _visit(self, piece: Experience, last: Step) -> None:
+        self._epoch_steps += len(piece.cell)
         if self._has_stock_counts:
-            self.counts.visit(cell, action)
-        else:
-            pair = torch.tensor([[cell], [action]], device=self.encoder.device)
+            is_first = self.counts.visit(piece.cell, piece.action).tolist()
+        else:  # so there is one step
+            pair = piece.cell[0], piece.action[0]
+            is_first = [isinstance(self.counts, CellCounts) and self.counts.table[pair] == 0]
             with self._own_noise(1):
-                self.counts.add(self.encoder.inputs(experience.record), *pair)
+                on_device = torch.tensor(pair, device=self.encoder.device)[:, None]
+                self.counts.add(self.encoder.inputs(piece.record), *on_device)
+        self._finds += sum(r > self.scaler.shift for r in compress(piece.reward, is_first))
 
     @property
     def _has_stock_counts(self) -> bool:
@@ -150,10 +152,18 @@ class DeepOLQ(HeadsAgent):
         else:
             super()._fit_reward_scale()
 
-    def _after_step(self) -> None:
+    @property
+    def _steps_left(self) -> int:
+        """Of this epoch."""
         o = self.options
-        self._epoch_steps += 1
-        if self._epoch_steps >= formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth):
+        return formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth) - self._epoch_steps
+
+    def _steps_until_due(self) -> int:
+        most = max(self._steps_left, 1) if self._has_stock_counts else 1
+        return min(super()._steps_until_due(), most)
+
+    def _after_steps(self) -> None:
+        if self._steps_left <= 0:
             with self._own_noise(3), torch.no_grad():
                 self._end_epoch()
             self.epoch, self._epoch_steps = self.epoch + 1, 0

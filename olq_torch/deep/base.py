@@ -186,42 +186,57 @@ class ReplayAgent(Learner):
         records = self._store(seen, self.steps + 1)
         cells = self._cells(seen, records)
         masks = self._masks.complete(records[size:], [s.next_mask for s in steps], remember=True)
-        for i, step in enumerate(steps):
-            experience = Experience(
-                record=records[i : i + 1],
-                cell=cells[i],
-                action=actions[i],
-                reward=step.reward,
-                next_record=records[size + i : size + i + 1],
-                next_cell=cells[size + i],
-                terminated=step.terminated,
-                next_mask=masks[i],
-                lane=step.lane,
-            )
-            self.replay.add(experience)
-            self.scaler.see(step.reward)
-            self.steps += 1
-            self._visit(experience, step)
-            if step.terminated and not self.per_episode and o.objective is None:
-                self.per_episode = self.scaler.is_stale = True
+        batch = Experience(
+            record=records[:size],
+            cell=cells[:size],
+            action=actions,
+            reward=[step.reward for step in steps],
+            next_record=records[size:],
+            next_cell=cells[size:],
+            terminated=[step.terminated for step in steps],
+            next_mask=masks,
+            lane=[step.lane for step in steps],
+        )
+        start = 0
+        while start < size:
+            end = start + self._look_ahead(steps[start : start + self._steps_until_due()])
+            piece = batch if end - start == size else Experience(*(x[start:end] for x in batch))
+            self.replay.add_batch(piece)
+            self.steps += end - start
+            self._visit(piece, steps[end - 1])
             if self.scaler.is_stale and self.steps >= o.learning_starts:
                 self._fit_reward_scale()
             if self.steps >= o.learning_starts and self.steps % o.train_every == 0:
                 self._train_and_check()
-            self._after_step()
+            self._after_steps()
+            start = end
+
+    def _look_ahead(self, steps: Sequence[Step]) -> int:
+        """Note rewards and endings, up to a step that calls for a new scale. Returns how many."""
+        for seen, step in enumerate(steps, 1):
+            self.scaler.see(step.reward)
+            if step.terminated and not self.per_episode and self.options.objective is None:
+                self.per_episode = self.scaler.is_stale = True
+            if self.scaler.is_stale and self.steps + seen >= self.options.learning_starts:
+                return seen
+        return len(steps)
+
+    def _steps_until_due(self) -> int:
+        """How many steps may be taken in at once. A subclass lowers it for work of its own."""
+        return self.options.train_every - self.steps % self.options.train_every
 
     def _cells(self, observations: Sequence[Any], records: Array) -> list[int]:
         return [0] * len(records)
 
-    def _visit(self, experience: Experience, step: Step) -> None:
-        """Called for each step, once it is in replay."""
+    def _visit(self, piece: Experience, last: Step) -> None:
+        """Called with steps once they are in replay."""
 
     def _train(self, pace: float) -> Outcome:
         """One update. `pace`, from 1 down, is what decay has left of the step sizes."""
         raise NotImplementedError
 
-    def _after_step(self) -> None:
-        """Called for each step, after any update."""
+    def _after_steps(self) -> None:
+        """Called after `_visit` and any update."""
 
     def _fit_reward_scale(self) -> None:
         self.scaler.fit(self.replay, self.per_episode)

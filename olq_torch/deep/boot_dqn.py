@@ -85,9 +85,12 @@ class BootDqn(ReplayAgent):
         members = [self._members.setdefault(lane, member) for lane, member in enumerate(fresh)]
         return self._q(records)[np.arange(len(records)), members]
 
-    def _visit(self, experience: Experience, step: Step) -> None:
-        if step.terminated or step.truncated:
-            self._members.pop(step.lane, None)
+    def _steps_until_due(self) -> int:
+        return 1
+
+    def _visit(self, piece: Experience, last: Step) -> None:
+        if last.terminated or last.truncated:
+            self._members.pop(last.lane, None)
         if not self.per_episode and self.steps % self.options.redraw_every == 0:
             self._members.clear()
 
@@ -109,7 +112,7 @@ class BootDqn(ReplayAgent):
             self.target.load_state_dict(self.network.state_dict())
         return outcome._replace(errors=None)
 
-    def _after_step(self) -> None:
+    def _after_steps(self) -> None:
         if self.steps % RESCALE_EVERY == 0:
             self._fit_reward_scale()
 

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
+from olq_torch.core.jit import rare
 from olq_torch.deep.counters import BatchCounter, Counter, GridCounter, SimHashCounter, make_counter
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.saving import load_attributes, save_attributes
 
 __all__ = ["CellCounts", "Counter", "Counts", "GridCounter", "SimHashCounter", "make_counter"]
-_NOT_A_USERS = {*vars(nn.Module()), "_remake", "_seed", "counter", "table", "tried"}
+_NOT_A_USERS = {*vars(nn.Module()), "_remake", "_seed", "counter", "table", "_tried"}
 
 
 class Counts(nn.Module):
@@ -69,14 +70,13 @@ class CellCounts(Counts):
         self.counter, self._seed = make_counter(counter, encoder, seed), seed
         limits.check_bytes("The counts", 4 * self.counter.size * actions, limits.TABLE_BYTES)
         self.table = np.zeros((self.counter.size, actions), np.int32)
-        self.tried = 0  # entries of the table that are not 0
+        self._tried = [0]  # in a list, since a module's attributes are slow to set
 
     def forward(self, inputs: Any, cells: Tensor) -> Tensor:
         return torch.from_numpy(self.read(cells.cpu().numpy())).to(cells.device)
 
     def add(self, inputs: Any, cells: Tensor, actions: Tensor) -> None:
-        for cell, action in zip(cells.tolist(), actions.tolist(), strict=True):
-            self.visit(cell, action)
+        self.visit(cells.tolist(), actions.tolist())
 
     def cells(self, observations: Sequence[Any], records: np.ndarray) -> np.ndarray:
         if isinstance(self.counter, BatchCounter):
@@ -87,17 +87,22 @@ class CellCounts(Counts):
         return np.array(cells, np.int64)
 
     def reset(self) -> None:
-        self.table[:], self.tried = 0, 0
+        self.table[:], self._tried[0] = 0, 0
 
     def read(self, cells: np.ndarray) -> np.ndarray:
         """`forward` in NumPy."""
         return self.table.take(cells, axis=0).astype(np.float32)
 
-    def visit(self, cell: int, action: int) -> None:
-        """`add` for one step."""
-        self.table[cell, action] = count = self.table.item(cell, action) + 1
-        if count == 1:
-            self.tried += 1
+    def visit(self, cells: Sequence[int], actions: Sequence[int]) -> np.ndarray:
+        """`add` without tensors. Returns whether each step was its pair's first."""
+        is_first = np.empty(len(cells), np.bool_)
+        self._tried[0] += _count(self.table, np.array(cells), np.array(actions), is_first)
+        return is_first
+
+    @property
+    def tried(self) -> int:
+        """Entries of the table that are not 0."""
+        return self._tried[0]
 
     def can_load(self, state: dict[str, Any]) -> bool:
         entries = state.get("_extra_state", {}).get("entries")
@@ -114,8 +119,18 @@ class CellCounts(Counts):
         if state["seed"] != self._seed:  # another seed hashes to other cells
             self.counter, self._seed = make_counter(*self._remake, state["seed"]), state["seed"]
         used, counts = state["entries"].cpu().numpy()
-        self.table[:], self.tried = 0, len(used)
+        self.table[:], self._tried[0] = 0, len(used)
         self.table.ravel()[used] = counts
+
+
+@rare
+def _count(table: np.ndarray, cells: np.ndarray, actions: np.ndarray, is_first: np.ndarray) -> int:
+    firsts = 0
+    for i in range(len(cells)):
+        is_first[i] = table[cells[i], actions[i]] == 0
+        table[cells[i], actions[i]] += 1
+        firsts += is_first[i]
+    return firsts
 
 
 def read_counts(counts: Counts, inputs: Any, cells: Tensor, actions: int) -> Tensor:

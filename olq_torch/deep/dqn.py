@@ -94,7 +94,11 @@ class Dqn(HeadsAgent):
             self.average_reward += step * outcome.mean_error
         return outcome
 
-    def _after_step(self) -> None:
+    def _steps_until_due(self) -> int:
+        every = self.options.target_every
+        return min(super()._steps_until_due(), every - self.steps % every)
+
+    def _after_steps(self) -> None:
         if self.steps % self.options.target_every == 0:
             self.target.network.load_state_dict(self.network.state_dict())
             self._fit_reward_scale()

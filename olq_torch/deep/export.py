@@ -10,7 +10,8 @@ from torch import Tensor, fx, nn
 from olq_torch.deep.bonuses import block
 from olq_torch.deep.encoding import Encoder
 
-MARGIN = 1e-5  # by which a detour's value is put above the best
+MARGIN = 1e-5  # by which the other values are put below a detour's
+NO_LEVEL = 1e38
 
 
 class GreedyValues(nn.Module):
@@ -41,12 +42,13 @@ class GreedyValues(nn.Module):
         values = self.network(self.encoder(observations)).mean(0).t() * self.unit
         if self.gap_share:  # undo `widen_gaps`
             values = values + self.gap_share * (values.amax(1, keepdim=True) - values)
+        if self.preferred is not None:
+            is_preferred = self._rows(self.preferred, observations)
+            level = values.masked_fill(~is_preferred, NO_LEVEL).amin(1, keepdim=True)
+            below = level - MARGIN * (level.abs() + self.unit)
+            values = torch.where(is_preferred, values, torch.minimum(values, below))
         if self.blocked is not None:
             values = values + self._rows(self.blocked, observations)
-        if self.preferred is not None:
-            best = values.amax(1, keepdim=True)
-            above = best + MARGIN * (best.abs() + self.unit)
-            values = torch.where(self._rows(self.preferred, observations), above, values)
         return values
 
     def _rows(self, table: Tensor, observations: Any) -> Tensor:

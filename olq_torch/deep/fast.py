@@ -7,15 +7,12 @@ with layers that `layers.py` does not know goes through autograd, and the rest i
 import copy
 import math
 from functools import cached_property
-from itertools import chain
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import nn
-from torch.nn.modules import module as all_modules
 
 from olq_torch.deep import kernel
 from olq_torch.deep.bonuses import Optimism
@@ -25,11 +22,17 @@ from olq_torch.deep.layers import gradient_view, mirror, view
 from olq_torch.deep.network import QNetwork
 from olq_torch.deep.target import FrozenValue
 from olq_torch.deep.update import Batch, Outcome, features_for_training
+from olq_torch.deep.watches import (
+    GLOBAL_HOOKS,
+    HOOKS,
+    PLAIN_ADAM,
+    ModuleWatch,
+    TrainingWatch,
+    Watch,
+    step_hooks,
+)
 
-HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 METHODS = {"forward", "heads", "inputs", "add", "learn", "sample", "draw", "read", "feedback"}
-PLAIN_ADAM = {"betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0, "amsgrad": 0, "maximize": 0}
-_TRAINING_FLAGS = attrgetter("requires_grad", "_backward_hooks")
 
 
 class Autograd:
@@ -67,16 +70,7 @@ class FastPath:
 
     def __init__(self, network: Any, target: Any, optimizer: Any, sample: Any) -> None:
         self._parts = network, target, optimizer
-        modules = [*network.modules(), *target.modules()]
-        self._tables = [getattr(m, name) for m in modules for name in ("_modules", *HOOKS)]
-        self._tables += [getattr(all_modules, f"_global{name}") for name in HOOKS]
-        self._tables += [optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks]
-        self._copies = [dict(table) for table in self._tables]
-        self._parameter_views = [m._parameters.values() for m in modules if m._parameters]
-        self._trained = list(network.parameters())
-        self._tensors = [*self._trained, *target.parameters()]
-        self._namespaces = [vars(part) for part in (*modules, optimizer)]
-        self._fingerprint = self._take_fingerprint()
+        self._watches = ModuleWatch(network), ModuleWatch(target), TrainingWatch(network, optimizer)
         self.applies = self._can_honour(network, target, optimizer)
         if self.applies:
             self._torso = _engine(network.torso, sample, trained=True)
@@ -86,26 +80,22 @@ class FastPath:
             self._heads, self._frozen_heads = _as_layer(network), _as_layer(target.network)
             self._slopes = gradient_view(network.weight), gradient_view(network.bias)[..., 0]
             self._all_slopes = [gradient_view(p) for p in network.parameters() if p.requires_grad]
-            self._bounds = view(target.ceiling), view(target.level)
+            self._bounds = view(target.ceiling)[None], view(target.level)[None]
 
-    def is_current(self, network: Any, target: Any, optimizer: Any) -> bool:
-        """Whether nobody has since swapped a part, a layer or a tensor, or added a hook."""
-        return (
-            self._parts == (network, target, optimizer)
-            and self._tables == self._copies
-            and self._fingerprint == self._take_fingerprint()
-        )
+    def is_current(self, network: Any, target: Any, optimizer: Any, acting: bool = False) -> bool:
+        """Whether the parts are unchanged. For `acting`, only the network matters."""
+        watches = self._watches[:1] if acting else self._watches
+        return self._parts == (network, target, optimizer) and all(map(Watch.is_calm, watches))
 
     def q(self, inputs: Any) -> Array:
         """[B, H, A]."""
         values = kernel.affine(self._torso.forward(inputs), *self._heads)
         return values.reshape(len(values), *self._bias.shape)
 
-    def frozen_value(self, inputs: Any, optimism: Any) -> Array:
+    def frozen_value(self, inputs: Any, optimism: Optimism) -> Array:
         """V̄, [B]."""
         q = kernel.affine(self._frozen_torso.forward(inputs), *self._frozen_heads)
-        ceiling, level = self._bounds
-        return np.minimum(kernel.mean_best(q, *optimism), ceiling) - level
+        return kernel.frozen_value(q, *optimism, *self._bounds)
 
     def train(
         self, batch: Batch, backward: bool, train_mode: bool, max_grad_norm: float | None
@@ -153,21 +143,6 @@ class FastPath:
             arrays.append([array.reshape(-1) for array in (view(p), slope, *state)])
         return arrays
 
-    def _take_fingerprint(self) -> list[Any]:
-        # This runs at each step, so the loops are left to `map`.
-        optimizer = self._parts[2]
-        return [
-            list(map(id, chain(*self._parameter_views))),
-            list(map(torch.Tensor.data_ptr, self._tensors)),
-            list(map(_TRAINING_FLAGS, self._trained)),
-            list(map(len, self._namespaces)),
-            [
-                (list(map(group.get, PLAIN_ADAM)), len(group["params"]))
-                for group in optimizer.param_groups
-            ],
-            [id(state.get("exp_avg")) for state in optimizer.state.values()],
-        ]
-
     def _can_honour(self, network: Any, target: Any, optimizer: Any) -> bool:
         kinds = type(network), type(target), type(optimizer)
         if kinds != (QNetwork, FrozenValue, torch.optim.Adam) or len(optimizer.param_groups) > 1:
@@ -177,7 +152,7 @@ class FastPath:
             all(group[name] == value for name, value in PLAIN_ADAM.items())
             and list(map(id, group["params"])) == list(map(id, parameters))
             and "step" not in vars(optimizer)
-            and not any(self._tables[-len(HOOKS) - 2 :])
+            and not any((*GLOBAL_HOOKS, *step_hooks(optimizer)))
             and not any(map(_is_altered, (network, target, target.network)))
             and network.weight.requires_grad
             and network.bias.requires_grad

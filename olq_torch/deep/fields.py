@@ -1,6 +1,8 @@
 """One entry of an observation: how it is checked and stored, and what a torso gets of it."""
 
 import math
+from itertools import cycle
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor, nn
 
 NO_BOUND = 1e6  # a Box bound this large stands for infinity
 NATURAL_BOUND = 32
+FEW = 32  # numbers, which Python compares sooner than NumPy can start
 LARGEST = float(np.finfo(np.float32).max)
 ROUNDING = 1e-5  # the share by which a real number may overstep its bound
 
@@ -28,6 +31,7 @@ class Field(nn.Module):
         self.space, self.stored_dtype, self.stored_shape = space, np.dtype(dtype), np.shape(low)
         self.is_whole = self.stored_dtype.kind != "f"
         self.low, self.high = low, high
+        self._first_bounds = np.ravel(low)[:FEW].tolist(), np.ravel(high)[:FEW].tolist()
         self._type_is_proof = self.is_whole and bool(
             np.all(low == _range_of(dtype)[0]) and np.all(high == _range_of(dtype)[1])
         )
@@ -41,13 +45,19 @@ class Field(nn.Module):
             values = values.reshape(len(values), *self.stored_shape)
         if self._type_is_proof and values.dtype == self.stored_dtype:
             return values
-        if np.count_nonzero((values >= self.low) & (values <= self.high)) < values.size:
+        if not self._holds(values):
             if not np.isfinite(values).all():
                 raise FloatingPointError
             raise ValueError("it is out of bounds")
         if self.is_whole and values.dtype.kind == "f" and (values % 1).any():
             raise ValueError("it is not whole")
         return values
+
+    def _holds(self, values: np.ndarray) -> bool:
+        if values.size > FEW:
+            return bool(((values >= self.low) & (values <= self.high)).all())
+        numbers, (lows, highs) = values.ravel().tolist(), self._first_bounds
+        return all(map(le, cycle(lows), numbers)) and all(map(le, numbers, cycle(highs)))
 
     def array(self, values: np.ndarray) -> np.ndarray:
         raise NotImplementedError

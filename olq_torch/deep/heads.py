@@ -53,7 +53,7 @@ class HeadsAgent(ReplayAgent):
         """Called after an update in torch, with its transitions."""
 
     def _q(self, records: Array) -> Array:
-        compiled = self._compiled_network()
+        compiled = self._compiled_network(acting=True)
         return compiled.q(self.encoder.arrays(records)) if compiled else super()._q(records)
 
     def _frozen_value(self, records: Array, optimism: Optimism) -> Array:
@@ -70,11 +70,11 @@ class HeadsAgent(ReplayAgent):
         """Whether the next update takes the fast path. Any part that it lacks turns it off."""
         return self._compiled_update() is not None
 
-    def _compiled_network(self) -> fast.FastPath | None:
+    def _compiled_network(self, acting: bool = False) -> fast.FastPath | None:
         if not (self.options.compiled and fast.is_stock(self.encoder, Encoder)):
             return None
         parts = self.network, self.target, self.optimizer
-        if not (self._fast and self._fast.is_current(*parts)):
+        if not (self._fast and self._fast.is_current(*parts, acting)):
             self._fast = fast.FastPath(*parts, sample=self.encoder.arrays(self.encoder.blank(1)))
         return self._fast if self._fast.applies else None
 
@@ -88,7 +88,8 @@ class HeadsAgent(ReplayAgent):
 
     def prepare(self, task: Task, steps: int) -> None:
         super().prepare(task, steps)
-        if self.uses_compiled_update:  # compile now, and off the clock
+        is_new = self._fast is None
+        if self.uses_compiled_update and is_new:  # compile now, and off the clock
             inputs = self.encoder.arrays(self.encoder.blank(2))
             with building.seeded(0):
                 fast.warm_up(self.network, self.target, inputs)

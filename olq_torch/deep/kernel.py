@@ -11,10 +11,12 @@ import numba
 import numpy as np
 from numpy import ndarray as Array
 
-from olq_torch.core.jit import hot, jit, largest
+from olq_torch.core.jit import hot, jit, largest, rare
 
 f32: Any = np.float32
 FILTERS = 16  # of a compiled convolution: known in advance, they fill whole SIMD registers
+BLOCK = 256  # weights that Adam skips together, as in the rows of states never seen
+_ONES = np.ones(BLOCK, f32)
 
 
 @jit
@@ -39,7 +41,21 @@ def rectify(x: Array) -> None:
 
 
 @jit
-def affine_gradient(x: Array, slope: Array, weight_slope: Array, bias_slope: Array) -> None:
+def dense(x: Array, weight: Array, bias: Array, rectified: bool) -> Array:
+    """A linear layer, with the ReLU after it if there is one."""
+    y = affine(x, weight, bias)
+    if rectified:
+        rectify(y)
+    return y
+
+
+@jit
+def dense_gradient(
+    x: Array, y: Array, rectified: bool, slope: Array, weight_slope: Array, bias_slope: Array
+) -> None:
+    """Write the gradients of `dense`. `slope` is taken back through the ReLU in place."""
+    if rectified:
+        gate(slope, y)
     np.dot(slope.T, x, weight_slope)
     bias_slope[:] = 0
     for i in range(len(slope)):
@@ -110,13 +126,15 @@ def convolve(
 
 
 @jit
-def mean_best(q: Array, novelty: Array, blocked: Array, ceiling: float) -> Array:
-    """The mean over heads of the optimistic max, from [B, H·A]."""
+def frozen_value(
+    q: Array, novelty: Array, blocked: Array, ceiling: float, top: Array, level: Array
+) -> Array:
+    """`FrozenValue.forward`, from its network's [B, H·A]."""
     B, A = novelty.shape
     H, value = q.shape[1] // A, np.zeros(B, f32)
     for h in range(H):
         value += _best(q, h * A, novelty, blocked, ceiling)
-    return value / f32(H)
+    return np.minimum(value / f32(H), top[0]) - level[0]
 
 
 @jit
@@ -205,13 +223,26 @@ def adam(x: Array, slope: Array, mean: Array, square: Array, step: Array, rate: 
     step[0] += 1
     size = f32(rate / (1 - 0.9 ** step[0]))
     correction = f32(1 / math.sqrt(1 - 0.999 ** step[0]))
+    squares = 0.0
+    for start in range(0, len(x), BLOCK):
+        part = slice(start, start + BLOCK)
+        length = _dot(slope[part], slope[part])
+        if length or _dot(square[part], _ONES):  # else it has never been trained
+            _adam_block(x[part], slope[part], mean[part], square[part], size, correction)
+        squares += length
+    return squares
+
+
+@rare
+def _adam_block(
+    x: Array, slope: Array, mean: Array, square: Array, size: float, correction: float
+) -> None:
     for i in range(len(x)):
         m = f32(0.9) * mean[i] + f32(0.1) * slope[i]
         v = f32(0.999) * square[i] + f32(0.001) * slope[i] * slope[i]
         mean[i] = m if abs(m) > f32(1e-25) else f32(0)  # subnormal numbers are slow
         square[i] = v if v > f32(1e-35) else f32(0)
         x[i] -= size * m / (np.sqrt(v) * correction + f32(1e-8))
-    return _dot(slope, slope)
 
 
 @jit

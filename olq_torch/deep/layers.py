@@ -44,15 +44,16 @@ class _Weighted:
 class Linear(_Weighted):
     def __init__(self, module: nn.Linear, is_first: bool) -> None:
         super().__init__(module)
-        self.is_first = is_first
+        self.is_first, self.rectified = is_first, False
 
     def forward(self, x: Array) -> Array:
         self.x = np.ascontiguousarray(x)
-        return kernel.affine(self.x, self.weight, self.bias)
+        self.y = kernel.dense(self.x, self.weight, self.bias, self.rectified)
+        return self.y
 
     def backward(self, slope: Array) -> Array | None:
-        kernel.affine_gradient(self.x, slope, *self.slopes)
-        return None if self.is_first else slope @ self.weight
+        kernel.dense_gradient(self.x, self.y, self.rectified, slope, *self.slopes)
+        return None if self.is_first else slope.dot(self.weight)
 
 
 class Lookup(_Weighted):
@@ -153,6 +154,8 @@ def mirror(torso: nn.Module, sample: Any) -> Chain | None:
         kind = type(module)
         if kind is nn.Linear and module.bias is not None and is_flat:
             layers.append(Linear(module, is_first=not has_weights))
+        elif kind is nn.ReLU and layers and isinstance(layers[-1], Linear):
+            layers[-1].rectified = True
         elif kind is nn.ReLU and has_weights:  # it works in place, so never on the inputs
             layers.append(ReLU())
         elif kind is nn.Flatten and (module.start_dim, module.end_dim) == (1, -1):

@@ -17,27 +17,29 @@ class Rarity:
     def __init__(self, counts: CellCounts, capacity: int) -> None:
         self._counts, self._capacity = counts, capacity
         self._totals = np.zeros(capacity + max(LEAST_INTERVAL, capacity // 64) + 1)
+        self.forget()
+
+    def forget(self) -> None:
         self._first = self._length = self._weighed = 0
 
-    def add(self, cell: int, action: int, columns: dict[str, Array], added: int) -> None:
-        """Note the step that replay has just taken in, and which is not yet counted."""
-        if self._length - self._weighed >= max(LEAST_INTERVAL, self._weighed // 64):
-            self.weigh(columns, added)
-        else:
-            weight = 1 / (self._counts.table.item(cell, action) + 1)
-            self._totals[self._length + 1] = self._totals.item(self._length) + weight
-            self._length += 1
-
-    def weigh(self, columns: dict[str, Array], added: int) -> None:
-        size = self._length = self._weighed = min(added, self._capacity)
-        self._first = added - size
-        n = self._counts.table[columns["cell"][:size], columns["action"][:size]]
-        np.cumsum(np.roll(1 / np.maximum(n, 1), -self._first), out=self._totals[1 : size + 1])
-
-    def rows(self, size: int, rng: np.random.Generator) -> Array:
+    def rows(
+        self, size: int, rng: np.random.Generator, columns: dict[str, Array], added: int
+    ) -> Array:
+        self._catch_up(columns, added)
         totals = self._totals[1 : self._length + 1]
         places = totals.searchsorted(rng.random(size) * totals[-1])
         return (self._first + places) % self._capacity
+
+    def _catch_up(self, columns: dict[str, Array], added: int) -> None:
+        """Weigh the steps that have come since the last draw, and now and then all of them."""
+        if added - self._first - self._weighed > max(LEAST_INTERVAL, self._weighed // 64):
+            self._weighed = min(added, self._capacity)
+            self._first, self._length = added - self._weighed, 0
+        rows = np.arange(self._first + self._length, added) % self._capacity
+        n = self._counts.table[columns["cell"][rows], columns["action"][rows]]
+        weights = 1 / np.maximum(n, 1)
+        start, self._length = self._length, self._length + len(rows)
+        self._totals[start + 1 : self._length + 1] = self._totals[start] + weights.cumsum()
 
     def state_dict(self) -> dict[str, Any]:
         totals = torch.tensor(self._totals[: self._length + 1])

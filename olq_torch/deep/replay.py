@@ -11,6 +11,7 @@ from torch import Tensor
 from olq_torch.core import limits
 from olq_torch.deep.counts import CellCounts
 from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.pool import NONE, Pool
 from olq_torch.deep.rarity import Rarity
 from olq_torch.deep.saving import load_attributes, save_attributes
 
@@ -23,20 +24,21 @@ COLUMNS = {
     "next_cell": np.int64,
     "terminated": np.bool_,
 }
+RECORDS = ("record", "next_record")
 
 
 class Experience(NamedTuple):
-    """One step, as replay takes it. Observations are records from `Encoder.store`."""
+    """One step or several, as replay takes them. Observations are records from `Encoder.store`."""
 
     record: Any
-    cell: int
-    action: int
-    reward: float
+    cell: Any
+    action: Any
+    reward: Any
     next_record: Any
-    next_cell: int
-    terminated: bool
-    next_mask: Array | None = None
-    lane: int = 0
+    next_cell: Any
+    terminated: Any
+    next_mask: Any = None
+    lane: Any = 0
 
 
 class Transitions(NamedTuple):
@@ -77,8 +79,7 @@ class Replay:
         self._rarity = Rarity(counts, capacity) if rare_share and counts is not None else None
         self.columns: dict[str, Array] = {k: np.zeros(capacity, t) for k, t in COLUMNS.items()}
         self.columns["next_missing"] = np.zeros((capacity, actions), np.bool_)
-        self._pool = _Pool(encoder.record, capacity)
-        self._latest: dict[int, int] = {}  # the slot of each lane's last observation
+        self._pool = Pool(encoder.record, capacity)
         self._inherited = {*vars(self), "_inherited"}
 
     def __len__(self) -> int:
@@ -86,25 +87,33 @@ class Replay:
 
     def add(self, step: Experience) -> int:
         """Keep a step, in place of the oldest if need be. Returns its row."""
-        row, columns, pool = self.added % self.capacity, self.columns, self._pool
-        latest = self._latest.get(step.lane)
-        slot = pool.keep(step.record, unless_in=latest)
-        next_slot = self._latest[step.lane] = pool.keep(step.next_record, unless_in=slot)
-        pool.users[next_slot] += 1
-        if latest is not None:
-            pool.release(latest)
-        if self.added >= self.capacity:
-            pool.release(columns["slot"].item(row))
-            pool.release(columns["next_slot"].item(row))
-        columns["slot"][row], columns["next_slot"][row] = slot, next_slot
-        columns["cell"][row], columns["next_cell"][row] = step.cell, step.next_cell
-        columns["action"][row], columns["reward"][row] = step.action, step.reward
-        columns["terminated"][row] = step.terminated
-        columns["next_missing"][row] = False if step.next_mask is None else ~step.next_mask
-        self.added += 1
-        if self._rarity:
-            self._rarity.add(step.cell, step.action, columns, self.added)
-        return row
+        records = {name: getattr(step, name) for name in RECORDS}
+        self._keep(Experience(*([x] for x in step))._replace(**records))
+        return (self.added - 1) % self.capacity
+
+    def add_batch(self, steps: Experience) -> None:
+        """Keep several steps: each field has an entry for each. An `add` of your own is obeyed."""
+        if type(self).add is Replay.add and "add" not in vars(self):
+            self._keep(steps)
+            return
+        for i, fields in enumerate(zip(*steps, strict=True)):
+            records = {name: getattr(steps, name)[i : i + 1] for name in RECORDS}
+            self.add(Experience(*fields)._replace(**records))
+
+    def _keep(self, steps: Experience) -> None:
+        columns, size, first = self.columns, len(steps.record), self.added % self.capacity
+        slots = columns["slot"], columns["next_slot"]
+        self._pool.keep(steps.record, steps.next_record, steps.lane, *slots, self.added)
+        rows: Any = slice(first, first + size)
+        if first + size > self.capacity:
+            rows = np.arange(first, first + size) % self.capacity
+        for name in ("cell", "action", "reward", "next_cell", "terminated"):
+            columns[name][rows] = getattr(steps, name)
+        columns["next_missing"][rows] = False
+        for row, mask in enumerate(steps.next_mask, first):
+            if mask is not None:
+                columns["next_missing"][row % self.capacity] = ~mask
+        self.added += size
 
     def sample(self, size: int, rng: np.random.Generator) -> Transitions:
         return self.read(*self.draw(size, rng))
@@ -114,7 +123,7 @@ class Replay:
         rows = self.uniform_rows(size, rng)
         if self._rarity:
             rare = int(size * self._rare_share)
-            rows[:rare] = self._rarity.rows(rare, rng)
+            rows[:rare] = self._rarity.rows(rare, rng, self.columns, self.added)
         return rows, None
 
     def feedback(self, rows: Tensor, errors: Tensor) -> None:
@@ -134,17 +143,18 @@ class Replay:
 
     def gather(self, rows: Array, encode: Any) -> Transitions:
         """`read` in NumPy. `encode` turns records into inputs."""
-        taken = {name: column.take(rows, 0) for name, column in self.columns.items()}
+        columns = self.columns
+        slots, next_slots = columns["slot"][rows], columns["next_slot"][rows]
         return Transitions(
-            inputs=encode(self._pool.records(taken["slot"])),
-            cells=taken["cell"],
-            actions=taken["action"],
-            rewards=taken["reward"],
-            next_inputs=encode(self._pool.records(taken["next_slot"])),
-            next_cells=taken["next_cell"],
-            next_masks=~taken["next_missing"],
-            terminated=taken["terminated"],
-            stayed=taken["slot"] == taken["next_slot"],
+            inputs=encode(self._pool.records(slots)),
+            cells=columns["cell"][rows],
+            actions=columns["action"][rows],
+            rewards=columns["reward"][rows],
+            next_inputs=encode(self._pool.records(next_slots)),
+            next_cells=columns["next_cell"][rows],
+            next_masks=~columns["next_missing"].take(rows, 0),
+            terminated=columns["terminated"][rows],
+            stayed=slots == next_slots,
             rows=rows,
         )
 
@@ -154,13 +164,13 @@ class Replay:
 
     def state_dict(self) -> dict[str, Any]:
         columns = {name: self.column(name) for name in self.columns}
-        latest = np.array(list(self._latest.values()), np.int64)
-        slots, numbers = _renumber(columns["slot"], columns["next_slot"], latest)
+        lanes = np.flatnonzero(self._pool.latest != NONE)
+        slots, numbers = _renumber(columns["slot"], columns["next_slot"], self._pool.latest[lanes])
         columns["slot"], columns["next_slot"], latest = numbers
         return {
             "added": self.added,
             "observation": torch.from_numpy(self._pool.bytes.take(slots, axis=0)),
-            "latest": dict(zip(self._latest, latest.tolist(), strict=True)),
+            "latest": dict(zip(lanes.tolist(), latest.tolist(), strict=True)),
             "rarity": self._rarity.state_dict() if self._rarity else None,
             "capacity": self.capacity,
             "own": save_attributes(self, skip=self._inherited),
@@ -174,61 +184,16 @@ class Replay:
         if stored != min(added, self.capacity):
             rows = np.roll(rows, -(added % stored))[-self.capacity :]
             added = len(rows)
-        self.added, self._latest = added, dict(state["latest"])
+        self.added = added
         for name, column in self.columns.items():
             column[: len(rows)] = state[name].cpu().numpy()[rows]
-        latest = np.array(list(self._latest.values()), np.int64)
-        uses = np.concatenate([self.column("slot"), self.column("next_slot"), latest])
-        self._pool.load(state["observation"].cpu().numpy(), uses)
+        uses = np.concatenate([self.column("slot"), self.column("next_slot")])
+        self._pool.load(state["observation"].cpu().numpy(), state["latest"], uses)
         if self._rarity and state["rarity"] and state["capacity"] == self.capacity:
             self._rarity.load_state_dict(state["rarity"])
         elif self._rarity:
-            self._rarity.weigh(self.columns, added)
+            self._rarity.forget()
         load_attributes(self, state["own"])
-
-
-class _Pool:
-    """Observations as rows of bytes. A slot is free again when no step refers to it."""
-
-    def __init__(self, record: np.dtype[Any], capacity: int) -> None:
-        self.record = record
-        # The last observation of an episode begins no step, so it needs a slot to itself.
-        self.bytes = np.zeros((capacity + capacity // 8 + 8, record.itemsize), np.uint8)
-        self.users: list[int] = []
-        self._free: list[int] = []
-
-    def keep(self, record: Any, unless_in: int | None) -> int:
-        data = record.tobytes()
-        if unless_in is not None and self.bytes[unless_in].tobytes() == data:
-            self.users[unless_in] += 1
-            return unless_in
-        if not self._free:
-            self._free.append(len(self.users))
-            self.users.append(0)
-            self._make_room(len(self.users))
-        slot = self._free.pop()
-        self.bytes[slot], self.users[slot] = np.frombuffer(data, np.uint8), 1
-        return slot
-
-    def release(self, slot: int) -> None:
-        self.users[slot] -= 1
-        if self.users[slot] == 0:
-            self._free.append(slot)
-
-    def records(self, slots: Array) -> Array:
-        return self.bytes.take(slots, axis=0).view(self.record)[:, 0]
-
-    def load(self, rows: Array, uses: Array) -> None:
-        self._make_room(len(rows))
-        self.bytes[: len(rows)] = rows
-        users = np.bincount(uses, minlength=len(rows))
-        self.users, self._free = users.tolist(), np.flatnonzero(users == 0).tolist()
-
-    def _make_room(self, slots: int) -> None:
-        if slots > len(self.bytes):
-            larger = np.zeros((slots + slots // 4, self.bytes.shape[1]), np.uint8)
-            larger[: len(self.bytes)] = self.bytes
-            self.bytes = larger
 
 
 def _renumber(*lists: Array) -> tuple[Array, Sequence[Array]]:
