@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from olq_torch.deep import building, fast, resets, signals, update
+from olq_torch.deep import building, fast, fast_batch, quantities, resets, signals, update
 from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
 from olq_torch.deep.building import checked_part, own_part
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
@@ -32,8 +32,9 @@ class DeepOLQ(HeadsAgent):
 
     Options = DeepOptions
     saved_parts = (*HeadsAgent.saved_parts, "counts", "sweep", "reset")
-    saved_values = ("epoch", "_epoch_steps", "_finds")
+    saved_values = ("epoch", "_epoch_steps", "_finds", "has_quantities")
     epoch, _epoch_steps, _finds = 1, 0, 0
+    has_quantities: bool | None = None  # whether the actions are amounts, once that is judged
 
     def _make_networks(self, make_torso: Any) -> None:
         o, actions, torso = self.options, self._actions.size, make_torso()
@@ -66,6 +67,7 @@ class DeepOLQ(HeadsAgent):
             novelty_in_targets=o.novelty_in_targets,
             ceiling=o.ceiling if self.per_episode and self.reset != "hard" else None,
             fade=o.fade,
+            acting_bonus=o.acting_bonus,
             finds=self._finds,
         )
 
@@ -73,9 +75,12 @@ class DeepOLQ(HeadsAgent):
 
     def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
         q = self._q(records)
-        heads = (draws * q.shape[1]).astype(np.int64)
+        if len(q) == 1:  # the usual case, and twice as quick
+            q = q[:, int(draws.item() * q.shape[1])]
+        else:
+            q = q[np.arange(len(q)), (draws * q.shape[1]).astype(np.int64)]
         counts = self._counts_of(records, self.counts.cells(observations, records))
-        return self.bonuses.for_acting(q[np.arange(len(q)), heads], counts)
+        return self.bonuses.for_acting(q, counts)
 
     def _cells(self, observations: Sequence[Any], records: Array) -> list[int]:
         return self.counts.cells(observations, records).tolist()
@@ -116,7 +121,7 @@ class DeepOLQ(HeadsAgent):
         n = self._counts(steps.inputs, steps.cells)[np.arange(len(steps.rows)), steps.actions]
         masks, library = steps.next_masks, torch if isinstance(n, Tensor) else np
         gap_shares = library.full_like(n, self._gap_share) if self._gap_share else None
-        if o.consistent and self.per_episode and o.discount < 1:
+        if self._is_consistent:
             masks = repeat_if_stayed(masks, steps.actions, steps.stayed)
             if gap_shares is not None:  # with both, such an action's value would run away
                 gap_shares[steps.stayed] = 0
@@ -135,10 +140,40 @@ class DeepOLQ(HeadsAgent):
             gap_shares=gap_shares,
         )
 
+    def _batch_of_arrays(self, rows: Array, pace: float) -> update.Batch:
+        o = self.options
+        if o.C:
+            return super()._batch_of_arrays(rows, pace)
+        return fast_batch.make_batch(
+            self.replay,
+            rows,
+            self.counts.table,
+            self.bonuses,
+            self.scaler,
+            carry=o.discount if self.per_episode else 1,
+            step_size=o.head_step * pace,
+            gap_share=self._gap_share,
+            consistent=self._is_consistent,
+        )
+
+    @property
+    def _is_consistent(self) -> bool:
+        return self.options.consistent and self.per_episode and self.options.discount < 1
+
     @property
     def _gap_share(self) -> float:
         # Replay knows the mask of the next state only, and the best action might be a missing one.
         return 0.0 if self._masks.any_missing else self.options.widen_gaps
+
+    def _train(self, pace: float) -> update.Outcome:
+        outcome, strength = super()._train(pace), self.options.smooth_actions
+        if strength and self.has_quantities is None and len(self.replay) >= quantities.EVIDENCE:
+            seen = self.replay.gather(np.arange(quantities.EVIDENCE), self.encoder.vectors)
+            outcomes = seen.next_inputs, seen.rewards
+            self.has_quantities = quantities.are_quantities(seen.inputs, seen.actions, *outcomes)
+        if strength and self.has_quantities:
+            quantities.smooth_heads(self.network.weight, strength * pace)
+        return outcome
 
     def _learn_from(self, steps: Transitions) -> None:
         self.counts.learn(steps.inputs, steps.actions)

@@ -18,9 +18,7 @@ class Optimism(NamedTuple):
 
     novelty: Any  # [B, A]
     blocked: Any  # [B, A]: −inf for a missing action, else 0
-    ceiling: float = (
-        math.inf
-    )  # if finite, novelty is the share of the way up to it that Q is raised
+    ceiling: float = math.inf  # if finite, novelty is the share of the way up to it that Q rises
 
     def __call__(self, q: Tensor) -> Tensor:
         """`q` is [A, B] or [H, A, B]."""
@@ -55,6 +53,7 @@ class Bonuses:
     novelty_in_targets: bool = True
     ceiling: float | None = None
     fade: float | None = None
+    acting_bonus: float = 0.0
     finds: int = 0  # pairs (s, a) whose first visit paid
 
     @property
@@ -62,22 +61,30 @@ class Bonuses:
         """From 1 to 0. Rewards found all over are no needle in a haystack: Q then knows better."""
         return 1 / (1 + self.finds / self.fade) if self.fade else 1.0
 
+    @property
+    def reward_scale(self) -> float:
+        return float(self.bonus * self.trust**2)
+
+    @property
+    def target_scale(self) -> float:
+        """Optimism in a target is paid again at each step ahead, so it fades twice as fast."""
+        scale = float(self.novelty * self.novelty_in_targets * self.trust**2)
+        return scale if self.ceiling is None else min(scale, 1.0)
+
+    @property
+    def top(self) -> float:
+        return math.inf if self.ceiling is None else self.ceiling
+
     def for_reward(self, n: Any) -> Any:
         """b_n, from the counts of the actions taken."""
-        return formulas.bonus(n, self.bonus * self.trust**2)
+        return formulas.bonus(n, self.reward_scale)
 
     def for_acting(self, q: Any, counts: Any) -> Any:
         """The scores whose best is played. Both arguments are [B, A]."""
-        room = 1 if self.ceiling is None else (self.ceiling - q).clip(min=1)
-        return q + room * (self.novelty * self.trust / (counts + 1) ** 2)
+        novelty = self.novelty * self.trust / (counts + 1) ** 2
+        q = q + (novelty if self.ceiling is None else (self.ceiling - q).clip(min=1) * novelty)
+        return q + formulas.bonus(counts, self.acting_bonus) if self.acting_bonus else q
 
     def for_targets(self, counts: Any, mask: Any) -> Optimism:
-        """Optimism in a target is paid again at each step ahead, so it fades twice as fast."""
-        scale = self.novelty * self.novelty_in_targets * self.trust**2
-        if self.ceiling is not None:
-            scale = min(scale, 1.0)
-        return Optimism(
-            novelty=scale / (counts + 1) ** 2,
-            blocked=block(mask),
-            ceiling=math.inf if self.ceiling is None else self.ceiling,
-        )
+        novelty = self.target_scale / (counts + 1) ** 2
+        return Optimism(novelty=novelty, blocked=block(mask), ceiling=self.top)

@@ -82,7 +82,7 @@ def _check_network(agent: Any, state: dict[str, Any]) -> None:
 
 
 def _check_rest(agent: Any, state: dict[str, Any]) -> None:
-    if set(state["values"]) != {*VALUES, *agent.saved_values}:
+    if not set(state["values"]) <= {*VALUES, *agent.saved_values}:
         raise InputError(f"The saved agent is a {state['agent']}, not a {type(agent).__name__}.")
     if state["replay"]["observation"].shape[1] != agent.encoder.record.itemsize:
         raise InputError("The saved agent was made for other observations.")

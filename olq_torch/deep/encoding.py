@@ -63,7 +63,7 @@ class Encoder(nn.Module):
         blank = self.inputs(self.blank(1))
         if isinstance(blank, Tensor) and blank.ndim == 1:
             return (self.size,)  # an index, which a torso of one's own gets one-hot
-        return _each(lambda tensor: tuple(tensor.shape[1:]), blank)
+        return each(lambda tensor: tuple(tensor.shape[1:]), blank)
 
     def store(self, observations: Sequence[Any]) -> np.ndarray:
         """Checked observations as compact records, one for each."""
@@ -163,14 +163,14 @@ def tensors_in(inputs: Any) -> list[Any]:
 
 def as_tensors(inputs: Any) -> Inputs:
     """Structured arrays as tensors on the same memory."""
-    return _each(torch.from_numpy, inputs)
+    return each(torch.from_numpy, inputs)
 
 
-def _each(change: Callable[[Any], Any], inputs: Any) -> Any:
+def each(change: Callable[[Any], Any], inputs: Any) -> Any:
     if isinstance(inputs, dict):
-        return {key: _each(change, part) for key, part in inputs.items()}
+        return {key: each(change, part) for key, part in inputs.items()}
     if isinstance(inputs, tuple):
-        return tuple(_each(change, part) for part in inputs)
+        return tuple(each(change, part) for part in inputs)
     return change(inputs)
 
 

@@ -126,13 +126,11 @@ class FastPath:
             for slope in self._all_slopes:
                 slope *= min(max_grad_norm / (norm + 1e-6), 1.0)
         rate = float(self._parts[2].param_groups[0]["lr"])
-        squares = 0.0
-        for x, slope, mean, square, step in self._adam_arrays:
-            squares += kernel.adam(x, slope, mean, square, step, rate)
-        return math.sqrt(squares) if norm is None else norm
+        length = kernel.adam(self._adam_arrays, rate)
+        return length if norm is None else norm
 
     @cached_property
-    def _adam_arrays(self) -> list[list[Array]]:
+    def _adam_arrays(self) -> tuple[tuple[Array, ...], ...]:
         network, _, optimizer = self._parts
         trained, arrays = [p for p in network.parameters() if p.requires_grad], []
         for p, slope in zip(trained, self._all_slopes, strict=True):
@@ -140,8 +138,8 @@ class FastPath:
                 moments = {name: torch.zeros_like(p) for name in ("exp_avg", "exp_avg_sq")}
                 optimizer.state[p] = {"step": torch.tensor(0.0), **moments}
             state = [view(optimizer.state[p][name]) for name in ("exp_avg", "exp_avg_sq", "step")]
-            arrays.append([array.reshape(-1) for array in (view(p), slope, *state)])
-        return arrays
+            arrays.append(tuple(array.reshape(-1) for array in (view(p), slope, *state)))
+        return tuple(arrays)
 
     def _can_honour(self, network: Any, target: Any, optimizer: Any) -> bool:
         kinds = type(network), type(target), type(optimizer)

@@ -23,11 +23,14 @@ class HeadsAgent(ReplayAgent):
     def _batch(self, steps: Transitions, pace: float = 1.0) -> Batch:
         raise NotImplementedError
 
+    def _batch_of_arrays(self, rows: Array, pace: float) -> Batch:
+        return self._batch(self.replay.gather(rows, self.encoder.arrays), pace)
+
     def _train(self, pace: float) -> Outcome:
         o, compiled = self.options, self._compiled_update()
         if compiled:
             rows, _ = self.replay.draw(o.batch_size, self._rng)
-            batch = self._batch(self.replay.gather(rows, self.encoder.arrays), pace)
+            batch = self._batch_of_arrays(rows, pace)
             settings = self.sweep is update.backward_sweep, o.train_mode, o.max_grad_norm
             if not (o.train_mode or compiled.is_random):
                 return compiled.train(batch, *settings)

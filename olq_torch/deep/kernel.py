@@ -215,11 +215,19 @@ def squared_error(
 
 
 @jit
-def adam(x: Array, slope: Array, mean: Array, square: Array, step: Array, rate: float) -> float:
+def adam(parameters: Any, rate: float) -> float:
     """A step of `torch.optim.Adam` with its default settings, on its own state, all flat.
 
-    Returns the gradient's squared length.
+    `parameters` is a tuple with the arguments of `_adam`. Returns the gradient's length.
     """
+    squares = 0.0
+    for x, slope, mean, square, step in parameters:
+        squares += _adam(x, slope, mean, square, step, rate)
+    return math.sqrt(squares)
+
+
+@jit
+def _adam(x: Array, slope: Array, mean: Array, square: Array, step: Array, rate: float) -> float:
     step[0] += 1
     size = f32(rate / (1 - 0.9 ** step[0]))
     correction = f32(1 / math.sqrt(1 - 0.999 ** step[0]))

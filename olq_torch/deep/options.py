@@ -74,6 +74,10 @@ class DeepOptions(ReplayOptions):
         "fade": None,
         "consistent": False,
         "widen_gaps": 0.0,
+        "smooth_actions": 0.0,
+        "acting_bonus": 0.0,
+        "learning_rate": 1e-3,
+        "learning_starts": 64,
         "rare_share": 0.0,
         "first_epoch": 250,
         "reset": "warm",
@@ -93,12 +97,16 @@ class DeepOptions(ReplayOptions):
     """Per episode, value an action that changed nothing as if it were then repeated."""
     widen_gaps: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Share of an action's gap to the best that its target loses. Masks turn it off."""
+    smooth_actions: NonNegative = 0.0
+    """How much neighbouring actions share their weights, if replay shows them to be amounts."""
     counts: Plugin = "cells"
     """`cells`, or your own `Counts`: called with the encoder and the number of actions."""
     counter: Plugin = "auto"
     """The cells: `auto`, `exact`, `grid`, `hash`, `simhash`, or your own, called with the space."""
     bonus: NonNegative = 0.01
     """Targets get bonus/√(n+1)."""
+    acting_bonus: NonNegative = 0.0
+    """acting_bonus/√(n+1) is added to Q when acting, so that close actions keep being compared."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q when acting, so that untried actions look good."""
     novelty_in_targets: bool = True

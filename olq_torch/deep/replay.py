@@ -10,7 +10,7 @@ from torch import Tensor
 
 from olq_torch.core import limits
 from olq_torch.deep.counts import CellCounts
-from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.encoding import Encoder, each
 from olq_torch.deep.pool import NONE, Pool
 from olq_torch.deep.rarity import Rarity
 from olq_torch.deep.saving import load_attributes, save_attributes
@@ -157,6 +157,11 @@ class Replay:
             stayed=slots == next_slots,
             rows=rows,
         )
+
+    def arrays_in(self, slots: Array) -> tuple[Any, Any]:
+        """The encoder's arrays for both rows of `slots`, [2, B]."""
+        both, size = self.encoder.arrays(self._pool.records(slots.ravel())), slots.shape[1]
+        return each(lambda x: x[:size], both), each(lambda x: x[size:], both)
 
     def column(self, name: str) -> Array:
         """A view of what is stored under a name of `COLUMNS`, for all rows in use."""

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 from torch.nn.modules import module as all_modules
+from torch.utils.hooks import RemovableHandle
 
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 GLOBAL_HOOKS = [getattr(all_modules, f"_global{name}") for name in HOOKS]
@@ -22,11 +23,16 @@ def step_hooks(optimizer: Any) -> list[Any]:
 
 
 class Watch:
-    def __init__(self, tables: list[Any]) -> None:
-        self._tables, self._copies = tables, [dict(table) for table in tables]
-        self._first = self._look()
+    def __init__(self, hooks: list[Any], tables: list[Any]) -> None:
+        self._hooks, self._hook_copies = hooks, list(map(dict, hooks))
+        self._tables, self._copies = tables, list(map(dict, tables))
+        self._first, self._next_hook = self._look(), None if any(hooks) else RemovableHandle.next_id
 
     def is_calm(self) -> bool:
+        if self._next_hook != RemovableHandle.next_id:  # torch numbers all the hooks that are added
+            if self._hooks != self._hook_copies:
+                return False
+            self._next_hook = None if any(self._hooks) else RemovableHandle.next_id
         return self._tables == self._copies and self._look() == self._first
 
     def _look(self) -> list[Any]:
@@ -41,8 +47,8 @@ class ModuleWatch(Watch):
         self._parameter_views = [m._parameters.values() for m in modules if m._parameters]
         self._tensors: list[torch.Tensor] = list(module.parameters())
         self._namespaces = list(map(vars, modules))
-        tables = [getattr(m, name) for m in modules for name in ("_modules", *HOOKS)]
-        super().__init__(tables + GLOBAL_HOOKS)
+        hooks = [getattr(m, name) for m in modules for name in HOOKS]
+        super().__init__(hooks + GLOBAL_HOOKS, [m._modules for m in modules])
 
     def _look(self) -> list[Any]:
         return [
@@ -57,7 +63,7 @@ class TrainingWatch(Watch):
 
     def __init__(self, network: nn.Module, optimizer: Any) -> None:
         self._trained, self._optimizer = list(network.parameters()), optimizer
-        super().__init__(step_hooks(optimizer))
+        super().__init__(step_hooks(optimizer), [])
 
     def _look(self) -> list[Any]:
         optimizer = self._optimizer

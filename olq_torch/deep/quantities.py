@@ -1,0 +1,57 @@
+"""Letting neighbouring actions share their data, where the actions are amounts of something.
+
+An order of 7 tells much about an order of 8. A Discrete space does not say whether its numbers
+mean anything, and sharing would ruin actions that are only names, so replay has to show it.
+"""
+
+import functools
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+EVIDENCE = 2048  # transitions on which the actions are judged
+LEAST_ACTIONS = 5
+
+
+def are_quantities(before: Array, actions: Array, after: Array, rewards: Array) -> bool:
+    """Whether some entry of the next observation follows the action's number, and nothing jumps.
+
+    Observations are [B, d]. Each outcome is fitted from the observation and the action, with the
+    action left out, as a line, as a parabola, and as a name.
+    """
+    names = actions[:, None] == np.unique(actions)
+    if names.shape[1] < LEAST_ACTIONS or 8 * (before.shape[1] + names.shape[1]) > len(actions):
+        return False
+    outcomes = np.c_[after, rewards].astype(np.float64)
+    outcomes -= outcomes.mean(axis=0)
+
+    def unexplained(*columns: Array) -> Array:
+        x = np.column_stack([np.ones(len(actions)), before, *columns])
+        return np.square(outcomes - x @ np.linalg.lstsq(x, outcomes, rcond=None)[0]).sum(axis=0)
+
+    without, as_name = unexplained(), unexplained(names)
+    as_line, as_parabola = unexplained(actions), unexplained(actions, actions**2)
+    is_open = without > 1e-9 * np.square(outcomes).sum(axis=0)  # not settled by the observation
+    follows = is_open & (as_line < 0.8 * without)
+    by_chance = 4 * names.shape[1] / len(actions) * as_name
+    jumps = is_open & (as_parabola - as_name > by_chance + 0.02 * without)
+    return bool(follows[:-1].any() and not jumps.any())
+
+
+@torch.no_grad()
+def smooth_heads(weight: Tensor, strength: float) -> None:
+    """Bend the weights [H, A, d] toward a straight line in the action, in place.
+
+    This is the proximal step for a penalty on their second differences. The biases are left
+    alone, so that a fixed cost of acting at all can still be learned.
+    """
+    roughness, shapes = (x.to(weight) for x in _shapes(weight.shape[1]))
+    weight.copy_((shapes / (1 + strength * roughness)) @ shapes.T @ weight)
+
+
+@functools.cache
+def _shapes(actions: int) -> tuple[Tensor, Tensor]:
+    bends = torch.eye(actions, dtype=torch.float64).diff(n=2, dim=0)
+    return tuple(torch.linalg.eigh(bends.T @ bends))
