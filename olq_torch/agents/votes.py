@@ -38,9 +38,10 @@ def note_choice(habit: Habit, s: int, a: int) -> None:
 @rare
 def vote(habit: Habit) -> None:
     now, S = habit.clock[CHOICES], len(habit.latest)
+    weight = (float(now) * now) * (float(now) * now)  # so that the last sixth decides
     for s in range(S):
         if habit.latest[s] != NONE:
-            habit.votes[s, habit.latest[s]] += float(now) ** 4  # the last sixth decides
+            habit.votes[s, habit.latest[s]] += weight
             if habit.found[s] == NONE:
                 habit.found[s] = now
     habit.clock[NEXT_VOTE] = now + 1 + now // SPACING + S // 4

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from olq_torch.core.errors import InputError
 
 MOST_RUNS = 40  # with more, TensorBoard starts with none of them selected
+EVERY_RUN = "Showing every run."
 # No smoothing, which would drag regret down. A learner's seeds share a colour, but not its mean.
 SETTINGS = "smoothing=0&runColorGroup=" + quote("regex:(.*/mean|.*/seed)")
 
@@ -29,7 +30,7 @@ def choose_runs(folder: Path, only: str | None) -> tuple[list[str], str]:
     shown, room = cells[:MOST_RUNS], max(MOST_RUNS // len(cells), 1)
     runs = [f"{cell.path}/{name}" for cell in shown for name in each[:room]]
     if len(runs) == len(cells) * len(each):
-        return runs, "Showing every run."
+        return runs, EVERY_RUN
     seeds = sum(name != "mean" for name in each[:room])
     return runs, (
         f"Showing {len(shown)} of {len(cells)} learners, each with its mean over all seeds and "
@@ -46,6 +47,8 @@ def serve(folder: Path, only: str | None, port: int | None) -> None:
     if (folder / "config.json").exists():
         runs, sentence = choose_runs(folder, only)
         arguments = ["--logdir_spec", ",".join(f"{run}:runs/{run}" for run in runs)]
+        if sentence == EVERY_RUN and only is None:  # which spares each name an ending of "/."
+            arguments = ["--logdir", "runs"]
         if any(run.endswith("/mean") for run in runs):
             query += "&runFilter=/mean"
             sentence += " Clear the run filter to see seeds, their histograms and their pictures."

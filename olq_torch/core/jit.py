@@ -36,7 +36,7 @@ def hot(function: Function) -> Function:
 
 def rare(function: Function) -> Function:
     """Like `hot`, but for long code that seldom runs, so it is not inlined."""
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, pipeline_class=ShortLoops)
 
 
 def _compile(function: Function, **flags: Any) -> Function:

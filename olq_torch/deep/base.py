@@ -97,10 +97,16 @@ class ReplayAgent(Learner):
         if self.steps == 0 and task.model:
             self.scaler.start(self.options.reward_range or task.model.reward_range)
         if self.steps == 0:
-            suited = defaults.for_run(task.per_episode, steps)
-            self._set_options({k: x for k, x in suited.items() if k in self.options.fit_to_run})
+            self._fit_options(defaults.for_run(task.per_episode, steps))
         if self.options.decay_steps == "auto" and self.steps + steps >= defaults.DECAYING_RUN:
             self._decay_end = self.steps + steps
+
+    def _fit_options(self, suited: dict[str, Any]) -> None:
+        rate = self.options.learning_rate
+        self._set_options({k: x for k, x in suited.items() if k in self.options.fit_to_run})
+        for group in self.optimizer.param_groups:
+            if group["lr"] == rate:  # else the user has set it
+                group["lr"] = self.options.learning_rate
 
     # Acting
 

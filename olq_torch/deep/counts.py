@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-from olq_torch.core.jit import rare
+from olq_torch.core.jit import jit
 from olq_torch.deep.counters import BatchCounter, Counter, GridCounter, SimHashCounter, make_counter
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.saving import load_attributes, save_attributes
@@ -123,7 +123,7 @@ class CellCounts(Counts):
         self.table.ravel()[used] = counts
 
 
-@rare
+@jit
 def _count(table: np.ndarray, cells: np.ndarray, actions: np.ndarray, is_first: np.ndarray) -> int:
     firsts = 0
     for i in range(len(cells)):

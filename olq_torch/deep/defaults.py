@@ -37,15 +37,18 @@ def for_run(per_episode: bool, steps: int) -> dict[str, Any]:
         return {}
     interval = min(steps // 7500, 64)
     return {
-        "batch_size": 256,
+        "batch_size": max(16 * interval, 256),
         "train_every": interval,
+        "learning_starts": 1000,
+        "learning_rate": 3e-3,
         "first_epoch": 32 * interval,
         "target_every": 32 * interval,
         "decay_steps": "auto",
-        "novelty": 0.3,
-        "novelty_in_targets": False,
-        "fade": None,
+        "bonus": 0.0,
+        "novelty": 0.0,
+        "acting_bonus": 1.0,
         "widen_gaps": 0.7,
+        "smooth_actions": 0.4,
     }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from olq_torch.core.jit import rare
+from olq_torch.core.jit import jit
 from olq_torch.deep.bonuses import Bonuses, Optimism
 from olq_torch.deep.replay import COLUMNS, Replay
 from olq_torch.deep.scaling import RewardScaler
@@ -49,7 +49,7 @@ def make_batch(
     )
 
 
-@rare
+@jit
 def _fill(
     columns: Any,
     rows: Array,

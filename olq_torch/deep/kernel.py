@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numpy import ndarray as Array
 
-from olq_torch.core.jit import hot, jit, largest, rare
+from olq_torch.core.jit import hot, jit, largest
 
 f32: Any = np.float32
 FILTERS = 16  # of a compiled convolution: known in advance, they fill whole SIMD registers
@@ -241,7 +241,7 @@ def _adam(x: Array, slope: Array, mean: Array, square: Array, step: Array, rate:
     return squares
 
 
-@rare
+@hot
 def _adam_block(
     x: Array, slope: Array, mean: Array, square: Array, size: float, correction: float
 ) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from olq_torch.core.jit import rare
+from olq_torch.core.jit import hot, jit
 
 NONE = -1
 SLOTS, FREE = range(2)  # entries of `_counts`: the slots ever used, and those free again
@@ -61,7 +61,7 @@ def _lengthened(table: Array, size: int) -> Array:
     return longer
 
 
-@rare
+@jit
 def _keep_steps(
     data: Array,
     users: Array,
@@ -89,7 +89,7 @@ def _keep_steps(
         slots[row], next_slots[row], latest[lane] = slot, next_slot, next_slot
 
 
-@rare
+@hot
 def _keep(data: Array, users: Array, free: Array, counts: Array, record: Array, likely: int) -> int:
     """The slot `likely` if it holds this very record, and else a new one."""
     differs = likely == NONE
@@ -109,7 +109,7 @@ def _keep(data: Array, users: Array, free: Array, counts: Array, record: Array, 
     return slot
 
 
-@rare
+@hot
 def _release(users: Array, free: Array, counts: Array, slot: int) -> None:
     users[slot] -= 1
     if users[slot] == 0:

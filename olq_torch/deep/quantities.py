@@ -54,4 +54,5 @@ def smooth_heads(weight: Tensor, strength: float) -> None:
 @functools.cache
 def _shapes(actions: int) -> tuple[Tensor, Tensor]:
     bends = torch.eye(actions, dtype=torch.float64).diff(n=2, dim=0)
-    return tuple(torch.linalg.eigh(bends.T @ bends))
+    # The penalty is on the curve over the whole range, however finely the actions divide it.
+    return tuple(torch.linalg.eigh(bends.T @ bends * ((actions - 1) / 20) ** 4))

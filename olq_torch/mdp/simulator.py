@@ -47,7 +47,7 @@ def simulator_for(mdp: FiniteMDP) -> Simulator:
 @hot
 def sample_step(sim: Simulator, s: Any, a: Any, rng: Table) -> tuple[Any, float, bool]:
     """The next state, the reward, and whether the episode ends."""
-    outcome = _sample_outcome(sim, s * sim.actions + a, rng)
+    outcome = _sample_outcome(sim, np.int64(s * sim.actions + a), rng)
     reward = sim.reward[outcome]
     if sim.bernoulli:
         reward = np.ceil(reward - uniform(rng)) + 0.0  # 1 or 0, with no branch to mispredict

@@ -35,7 +35,8 @@ def radius_is_due(visits: int) -> bool:
 @register_jitable
 def prior_variance(unit: Any, span: Any, base: float, per_span: float) -> Any:
     """Targets can differ by the rewards at stake plus the span of V̄."""
-    return base * (unit + per_span * span) ** 2
+    width = unit + per_span * span
+    return base * (width * width)
 
 
 @register_jitable

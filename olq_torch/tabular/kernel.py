@@ -92,8 +92,8 @@ def _update_heads(
             k, beyond = (alpha + shared) * carry, v[s, left]
             new = old + repeat(alpha + shared) * surplus + shift(repeat(0.0), 1, k * beyond)
             new = new + repeat(k) * shift(new, 1, 0.0)
-            new = new + repeat(k**2) * shift(new, 2, 0.0)
-            new = new + repeat(k**4) * shift(new, 4, 0.0)
+            new = new + repeat(k * k) * shift(new, 2, 0.0)
+            new = new + repeat((k * k) * (k * k)) * shift(new, 4, 0.0)
             errors = surplus + repeat(carry) * shift(new, 1, beyond)
             lead, beaten = old + repeat(alpha) * errors, restricted and missing[s, a]
             for b in range(A):

@@ -28,7 +28,7 @@ class PracticalOptions(AgentOptions):
     """What ends an epoch: a `geometric` schedule, the `record` rule, or the rule as `printed`."""
     first_epoch: Count = 10
     """Steps in the first geometric epoch."""
-    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.05
+    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.04
     """Each geometric epoch is this many times as long as the last."""
     average: Average = "last"
     """V̄ takes the heads' `last` values in an epoch, their `mean` over it, or is as `printed`."""
@@ -36,17 +36,17 @@ class PracticalOptions(AgentOptions):
     """`hard` resets Q and the counts at each epoch; `warm` keeps them."""
     confidence: NonNegative = 0.92
     """Multiplies the variance-aware radius that is added to Q when acting."""
-    prior: NonNegative = 0.09
+    prior: NonNegative = 0.11
     """The variance that the radius assumes before it has seen much."""
-    prior_per_span: NonNegative = 0.06
-    """How that prior grows with the span of V̄. On long chains, a large value costs much."""
+    prior_per_span: NonNegative = 0.0
+    """How that prior grows with the span of V̄. On long chains, any growth costs much."""
     reward_unit: Literal["recent", "range"] = "recent"
     """What sizes that prior: the whole `range`, or `recent` rewards if they span far less."""
     shared_step: NonNegative = 0.9
     """A state's actions all move by about shared_step·span/N(s) of each error."""
     forgetting: NonNegative = 1.2
     """How far a warm reset lowers the counts when V̄ keeps moving one way. Per step only."""
-    gain_prior: NonNegative = 1.0
+    gain_prior: NonNegative = 1.4
     """The gain's estimate starts from this many top rewards for each pair. Per step only."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
@@ -54,6 +54,7 @@ class PracticalOptions(AgentOptions):
     """If false, step with the plain torch version, which is far slower."""
 
     former_defaults: ClassVar = {
+        "epoch_growth": 1.05,
         "prior": 0.075,
         "prior_per_span": 0.22,
         "reward_unit": "range",

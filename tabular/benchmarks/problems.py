@@ -13,7 +13,7 @@ import olq_torch as olq
 from olq_torch.envs.task import describe_task
 
 TUNING_SEEDS = range(1000, 1004)
-REPORT_SEEDS = range(200, 232)
+REPORT_SEEDS = range(200, 296)
 
 # Other sizes and parameters than any MDP used in tuning.
 HELD_OUT = [

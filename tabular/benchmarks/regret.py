@@ -19,7 +19,7 @@ from tabular.benchmarks.problems import (
 )
 
 FORMER = "olq-0.1"  # olq with the defaults of the first release
-FEWER_SEEDS = {"psrl": 16, "ucrl3": 8, "imed-rl": 2}  # the dear ones
+FEWER_SEEDS = {"wei-oql": 32, "psrl": 16, "ucrl3": 8, "imed-rl": 2}  # steadier, or dearer
 
 
 def regret_of(mdp: Any, agent: str, seeds: range) -> float:
@@ -71,7 +71,7 @@ if __name__ == "__main__":
         rest = ["ucrl2", "ucrl3", "differential-q", "mdp-oomd", "mdp-exp2", "olq-paper", "uniform"]
         compare(problems.suite(), rest, REPORT_SEEDS[:8])
         episodic = ["ucb-hoeffding", "ucb-bernstein", "early-settled", "randql"]
-        compare({"layered": problems.suite()["layered"]}, episodic)
+        compare({"layered": problems.suite()["layered"]}, episodic, REPORT_SEEDS[:32])
         river = problems.suite()["jump_river"]
         for agent, options in (
             ("wei-oql", {"horizon": 99, "c": 1}),
@@ -80,5 +80,5 @@ if __name__ == "__main__":
             print(
                 agent,
                 options,
-                f"on jump_river: {mean_regret(river, agent, REPORT_SEEDS, **options):,.0f}",
+                f"on jump_river: {mean_regret(river, agent, REPORT_SEEDS[:32], **options):,.0f}",
             )
