@@ -95,7 +95,7 @@ class DeepOLQ(HeadsAgent):
             with self._own_noise(1):
                 on_device = torch.tensor(pair, device=self.encoder.device)[:, None]
                 self.counts.add(self.encoder.inputs(piece.record), *on_device)
-        self._finds += sum(r > self.scaler.shift for r in compress(piece.reward, is_first))
+        self._finds += sum(1 for r in compress(piece.reward, is_first) if r > self.scaler.shift)
 
     @property
     def _has_stock_counts(self) -> bool:

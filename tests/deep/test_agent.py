@@ -170,3 +170,4 @@ def test_a_long_run_sets_what_the_user_left_open_also_in_a_remade_agent(name):
     loaded.load_state_dict(through_disk(agent.state_dict()))
     assert (agent.options.batch_size, agent.options.train_every) == (7, 64)
     assert agent.options == remade.options == loaded.options
+    assert {x.optimizer.param_groups[0]["lr"] for x in (agent, remade, loaded)} == {3e-3}

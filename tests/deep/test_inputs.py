@@ -17,6 +17,7 @@ import olq_torch as olq
 from olq_torch.deep import Encoder, Experience, Replay
 from olq_torch.deep.counters import ExactCounter
 from olq_torch.deep.encoding import tensors_in
+from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import Indexer
 
 
@@ -209,3 +210,22 @@ def test_replay_holds_each_observation_once():
     agent, _ = train(Bandit(Box(0, 1, (8,))), "olq-deep", 50)
     assert len(agent.state_dict()["replay"]["observation"]) == 60  # ten episodes of five steps
     olq.make_agent("olq-deep", image(4, 84, 84), Discrete(4), replay_size=100_000)
+
+
+@pytest.mark.parametrize("name", ["olq-deep", "dqn"])
+@pytest.mark.parametrize("capacity", [5, 1000])
+def test_steps_taken_in_as_a_batch_do_what_they_would_one_by_one(name, capacity):
+    rng, steps, places = np.random.default_rng(0), [], [0, 0, 0]
+    for t in range(120):
+        lane, following, ends = t % 3, int(rng.integers(6)), bool(rng.random() < 0.1)
+        reward, mask = rng.normal() * (1 + 9 * (t > 70)), np.array([True, t % 4 > 0])
+        steps.append(Step(places[lane], t % 2, reward, following, ends, False, mask, lane))
+        places[lane] = 0 if ends else following
+    options = {"replay_size": capacity, "train_every": 16, "learning_starts": 10}
+    options["first_epoch" if name == "olq-deep" else "target_every"] = 25
+    batched, single = (olq.make_agent(name, Discrete(6), Discrete(2), **options) for _ in range(2))
+    for start in range(0, 120, 24):
+        batched.update_batch(steps[start : start + 24])
+    for step in steps:
+        single.update_batch([step])
+    assert plain(batched.state_dict()) == plain(single.state_dict())
