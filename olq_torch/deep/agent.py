@@ -172,7 +172,7 @@ class DeepOLQ(HeadsAgent):
             outcomes = seen.next_inputs, seen.rewards
             self.has_quantities = quantities.are_quantities(seen.inputs, seen.actions, *outcomes)
         if strength and self.has_quantities:
-            quantities.smooth_heads(self.network.weight, strength * pace)
+            quantities.smooth_heads(self.network, strength * pace)
         return outcome
 
     def _learn_from(self, steps: Transitions) -> None:

@@ -1,46 +1,36 @@
-"""What the deep agents share: checking and storing steps, when to train, and the greedy policy."""
+"""What the deep agents share: building their parts, taking in steps, and when to train."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
-from torch import nn
 
-from olq_torch.agents.learner import Learner
 from olq_torch.agents.rewards import range_note
-from olq_torch.core.errors import DivergenceError, InputError
+from olq_torch.core.errors import DivergenceError
 from olq_torch.deep import building, checkpoint, defaults, signals
+from olq_torch.deep.acting import Actor
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.export import export_policy
 from olq_torch.deep.masks import KnownMasks
 from olq_torch.deep.options import ReplayOptions
 from olq_torch.deep.replay import Experience, Replay, Transitions
 from olq_torch.deep.scaling import RewardScaler
-from olq_torch.deep.traps import Detours, find_detours
 from olq_torch.deep.update import Outcome
-from olq_torch.envs.rules import Step, read_mask
-from olq_torch.envs.spaces import Space, index_states
+from olq_torch.envs.rules import Step
+from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import Task
 
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
-POLICY_CHUNK = 4096  # states whose values are worked out at once
-DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
-class ReplayAgent(Learner):
-    """A subclass supplies `_make_networks`, `_scores` and `_train`, and may end epochs.
-
-    Its `network` maps inputs to [H, A, B], and the mean over H is the greedy value.
-    """
+class ReplayAgent(Actor):
+    """A subclass supplies `_make_networks`, `_scores` and `_train`, and may end epochs."""
 
     Options: ClassVar[type[ReplayOptions]] = ReplayOptions
     saved_parts: ClassVar[tuple[str, ...]] = ("encoder", "network", "target", "optimizer")
     saved_values: ClassVar[tuple[str, ...]] = ()
     follows_space_defaults: ClassVar[bool] = True
-    network: Any
     target: Any
     optimizer: Any
 
@@ -73,11 +63,10 @@ class ReplayAgent(Learner):
         self.optimizer = building.make_optimizer(o.optimizer, self.network, o.learning_rate)
         make_replay = building.own_part("replay", o.replay, ["auto"]) or self._make_replay
         replay = make_replay(self.encoder, actions, o.replay_size)
-        self.replay: Replay = building.checked_part("replay", replay, Replay)
+        self.replay = building.checked_part("replay", replay, Replay)
         self.scaler = RewardScaler(least_unit=o.least_unit)
         self.scaler.start(o.reward_range)
         self._masks = KnownMasks(self.encoder, actions)
-        self._found_detours: tuple[int, Detours] | None = None  # and the step when they were
 
     def _make_networks(self, make_torso: Any) -> None:
         raise NotImplementedError
@@ -107,75 +96,6 @@ class ReplayAgent(Learner):
         for group in self.optimizer.param_groups:
             if group["lr"] == rate:  # else the user has set it
                 group["lr"] = self.options.learning_rate
-
-    # Acting
-
-    def act_batch(
-        self, observations: Sequence[Any], greedy: bool = False, *, masks: Any = None
-    ) -> list[Any]:
-        if len(observations) == 0:
-            return []
-        given = [None] * len(observations) if masks is None else masks
-        if len(given) != len(observations):
-            raise InputError(f"There are {len(given)} masks for {len(observations)} observations.")
-        masks = [read_mask(mask, self._actions.size) for mask in given]
-        return [self._actions.element(a) for a in self._choose(observations, greedy, masks)]
-
-    def _act(self, observation: Any, greedy: bool, mask: Array | None) -> int:
-        return self._choose([observation], greedy, [mask])[0]
-
-    def _choose(self, observations: Sequence[Any], greedy: bool, masks: Any) -> list[int]:
-        records = self._store(observations, self.steps + 1)
-        if greedy:
-            scores = self._greedy_scores(records)
-        else:
-            draws = self._rng.random((len(records), 1 + self._actions.size))
-            scores = self._scores(observations, records, draws[:, 0])
-        for row, mask in enumerate(self._masks.complete(records, masks, remember=not greedy)):
-            if mask is not None:
-                scores[row, ~mask] = -np.inf
-        if greedy:
-            return scores.argmax(1).tolist()
-        return list(map(_best_at_random, scores.tolist(), draws[:, 1:].tolist()))
-
-    def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
-        """[B, A], whose best is played. `draws` has a uniform number for each observation."""
-        raise NotImplementedError
-
-    def _greedy_scores(self, records: Array) -> Array:
-        scores = self._mean_q(records)
-        if detours := self._detours():
-            scores[detours.preferred[self.encoder.arrays(records)]] = np.inf
-        return scores
-
-    def _detours(self) -> Detours | None:
-        """Only where the states are names, so that the network cannot judge one by another."""
-        has_names = self.encoder.is_index and type(self.encoder) is Encoder
-        if not (has_names and self._masks.states and self.steps >= self.options.learning_starts):
-            return None
-        if not (self._found_detours and self.steps < self._found_detours[0] + DETOURS_LAST):
-            rows = np.roll(np.arange(len(self.replay)), -self.replay.added)
-            steps, records = self.replay.gather(rows, self.encoder.arrays), self._all_records()
-            found = find_detours(steps, lambda s: self._mean_q(records[s]), self._all_masks())
-            self._found_detours = self.steps, found
-        return self._found_detours[1]
-
-    def _mean_q(self, records: Array) -> Array:
-        starts = range(0, len(records), POLICY_CHUNK)
-        return np.concatenate([self._q(records[i : i + POLICY_CHUNK]).mean(1) for i in starts])
-
-    @torch.no_grad()
-    def _q(self, records: Array) -> Array:
-        """[B, H, A]."""
-        return self.network(self.encoder.inputs(records)).permute(2, 0, 1).cpu().numpy()
-
-    def _store(self, observations: Sequence[Any], step: int) -> Array:
-        try:
-            return self.encoder.store(observations)
-        except DivergenceError:
-            raise DivergenceError(
-                f"The observation at step {step} holds a NaN or an infinity."
-            ) from None
 
     # Learning
 
@@ -277,31 +197,6 @@ class ReplayAgent(Learner):
             notes.append(range_note(given))
         return notes
 
-    def policy(self) -> Array:
-        """In a state never seen the choice is a guess, so every action keeps some chance."""
-        allowed, scores = self._all_masks(), self._greedy_scores(self._all_records())
-        policy = np.eye(self._actions.size)[np.where(allowed, scores, -np.inf).argmax(1)]
-        if detours := self._detours():
-            evenly = allowed / allowed.sum(axis=1, keepdims=True)
-            policy[detours.is_unseen] = (policy + evenly)[detours.is_unseen] / 2
-        return policy
-
-    @property
-    def _gap_share(self) -> float:
-        return 0.0
-
-    def export(self) -> nn.Module:
-        """A module from raw observations [B, …] to greedy action values [B, A]."""
-        detours = self._detours()
-        return export_policy(
-            self.encoder,
-            self.network,
-            unit=self.scaler.unit,
-            gap_share=self._gap_share,
-            available=self._masks.table if self.encoder.is_index else None,
-            preferred=detours.preferred if detours else None,
-        )
-
     def diagnostics(self) -> dict[str, float]:
         if len(self.replay) == 0:
             return {}
@@ -322,16 +217,6 @@ class ReplayAgent(Learner):
     def _own_measures(self, seen: Transitions) -> dict[str, float]:
         return {}
 
-    def _all_records(self) -> Array:
-        if self._masks.states:
-            return self._masks.states.all_records()
-        states = index_states(self.observation_space)
-        return self.encoder.store([states.element(s) for s in range(states.size)])
-
-    def _all_masks(self) -> Array:
-        shape = index_states(self.observation_space).size, self._actions.size
-        return np.ones(shape, bool) if self._masks.table is None else self._masks.table
-
     # Saving
 
     def state_dict(self) -> dict[str, Any]:
@@ -340,11 +225,6 @@ class ReplayAgent(Learner):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
         self._found_detours = None
-
-
-def _best_at_random(scores: list[float], draws: list[float]) -> int:
-    """The draws break ties. On rows this short, lists are quicker than NumPy."""
-    return max(zip(scores, draws, range(len(scores)), strict=True))[2]
 
 
 @contextlib.contextmanager

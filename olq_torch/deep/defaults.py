@@ -46,9 +46,9 @@ def for_run(per_episode: bool, steps: int) -> dict[str, Any]:
         "decay_steps": "auto",
         "bonus": 0.0,
         "novelty": 0.0,
-        "acting_bonus": 1.0,
+        "acting_bonus": 0.9,
         "widen_gaps": 0.7,
-        "smooth_actions": 0.4,
+        "smooth_actions": 3.0,
     }
 
 

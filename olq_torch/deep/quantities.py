@@ -11,6 +11,8 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from olq_torch.deep.network import QNetwork
+
 EVIDENCE = 2048  # transitions on which the actions are judged
 LEAST_ACTIONS = 5
 
@@ -41,18 +43,20 @@ def are_quantities(before: Array, actions: Array, after: Array, rewards: Array) 
 
 
 @torch.no_grad()
-def smooth_heads(weight: Tensor, strength: float) -> None:
-    """Bend the weights [H, A, d] toward a straight line in the action, in place.
+def smooth_heads(network: QNetwork, strength: float) -> None:
+    """Bend the heads toward a parabola in the action, in place.
 
-    This is the proximal step for a penalty on their second differences. The biases are left
+    This is the proximal step for a penalty on third differences. The first action's bias is left
     alone, so that a fixed cost of acting at all can still be learned.
     """
-    roughness, shapes = (x.to(weight) for x in _shapes(weight.shape[1]))
-    weight.copy_((shapes / (1 + strength * roughness)) @ shapes.T @ weight)
+    for table in (network.weight, network.bias[:, 1:]):
+        roughness, shapes = (x.to(table) for x in _shapes(table.shape[1]))
+        table.copy_((shapes / (1 + strength * roughness)) @ shapes.T @ table)
 
 
 @functools.cache
 def _shapes(actions: int) -> tuple[Tensor, Tensor]:
-    bends = torch.eye(actions, dtype=torch.float64).diff(n=2, dim=0)
     # The penalty is on the curve over the whole range, however finely the actions divide it.
-    return tuple(torch.linalg.eigh(bends.T @ bends * ((actions - 1) / 20) ** 4))
+    bends = torch.eye(actions, dtype=torch.float64).diff(n=3, dim=0) * ((actions - 1) / 20) ** 3
+    roughness, shapes = torch.linalg.eigh(bends.T @ bends)
+    return roughness.clamp(min=0), shapes

@@ -41,15 +41,16 @@ def test_actions_are_amounts_only_if_all_that_they_do_follows_their_number(seed,
     assert are_quantities(*stock_steps(seed, **changes)) is expected
 
 
-def test_smoothing_keeps_a_line_and_flattens_a_spike():
-    line = torch.arange(21.0)[None, :, None].repeat(2, 1, 3)
-    weight = line.clone()
-    weight[0, 10, 0] += 1
-    smooth_heads(weight, 1.0)
-    torch.testing.assert_close(weight[1], line[1], atol=1e-4, rtol=0)
-    rest = (weight - line)[0, :, 0]
-    assert rest[10] < 0.5
-    assert rest[9] > 0.2
+def test_smoothing_keeps_a_parabola_and_a_fixed_cost_and_flattens_a_spike():
+    network, a = olq.deep.QNetwork(torch.nn.Identity(), 1, 2, 21), torch.arange(21.0)[:, None]
+    parabola = (a / 20 - 0.3) ** 2
+    network.weight.data[:], network.bias.data[:] = parabola, parabola - (a > 0) * 5.0
+    network.weight.data[0, 10] += 1
+    smooth_heads(network, 1.0)
+    torch.testing.assert_close(network.weight[1], parabola)
+    torch.testing.assert_close(network.bias[1], parabola - (a > 0) * 5.0)
+    rest = (network.weight.data[0] - parabola)[:, 0]
+    assert 0.2 < rest[9] < rest[10] < 0.5
     assert rest.sum() == pytest.approx(1, abs=1e-3)
 
 
@@ -60,7 +61,7 @@ def test_the_agent_smooths_only_amounts_and_remembers_its_verdict(are_shuffled):
         return olq.make_agent("olq-deep", Box(0, 40, (1,), int), Discrete(ACTIONS), **options)
 
     steps = stock_steps(0, lambda a: SHUFFLED[a] if are_shuffled else a)
-    plain, smoothing, loaded = make(0), make(100), make(100)
+    plain, smoothing, loaded = make(0), make(1e4), make(1e4)
     for agent in (plain, smoothing):
         agent.update_batch([Step(s, a, r, s2) for s, a, s2, r in zip(*steps, strict=True)])
     assert torch.equal(plain.network.weight, smoothing.network.weight) == are_shuffled
