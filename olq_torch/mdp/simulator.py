@@ -60,7 +60,7 @@ def sample_start(sim: Simulator, rng: Table) -> int:
 
 
 @hot
-def _sample_outcome(sim: Simulator, row: int, rng: Table) -> np.uint32:
+def _sample_outcome(sim: Simulator, row: Any, rng: Table) -> np.uint32:
     first, end = sim.offsets[np.uint64(row)], sim.offsets[np.uint64(row + 1)]
     draw, half = bits(rng), np.uint64(32)
     slot = np.uint32(first + ((draw >> half) * np.uint64(end - first) >> half))
