@@ -15,7 +15,7 @@ from olq_torch.deep.fields import Field
 
 SMALL_SIDE = 16  # an image up to this size is a board of cells, more than a picture
 CODES = 16
-LOOKUP_SPREAD = 0.1  # small, so that a few updates can set a rare state apart from the others
+MANY_STATES = 1000
 
 
 class OneHot(nn.Module):
@@ -32,7 +32,9 @@ class Lookup(nn.Module):
 
     def __init__(self, size: int, width: int) -> None:
         super().__init__()
-        self.weight = nn.Parameter(LOOKUP_SPREAD * torch.randn(size, width))
+        # Each of many states gets few updates. From a small start, those can still set it apart.
+        spread = min(max(MANY_STATES / size, 0.1), 1.0)
+        self.weight = nn.Parameter(spread * torch.randn(size, width))
         self.bias = nn.Parameter(torch.zeros(width))
 
     def forward(self, indices: Tensor) -> Tensor:

@@ -77,10 +77,11 @@ def test_no_global_random_state_is_touched(name):
 )
 def test_awkward_spaces_are_learned_and_survive_loading(name, observations, actions, best):
     env = Bandit(observations, actions, best)
-    agent, _ = train(env, name, 6000 if name == "olq" else 1200)
-    loaded = agent_for(env, name)
+    agent, _ = train(env, name, 3000 if name == "olq" else 600, discount=0.3)
+    loaded = agent_for(env, name, discount=0.3)  # so that random endings add little noise
     loaded.load_state_dict(through_disk(agent.state_dict()))
-    assert np.array_equal(loaded.act(env.reset(seed=0)[0], greedy=True), best)
+    for seed in range(10):
+        assert np.array_equal(loaded.act(env.reset(seed=seed)[0], greedy=True), best)
 
 
 @pytest.mark.parametrize("name", BOTH)

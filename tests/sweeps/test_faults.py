@@ -114,7 +114,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
         with pytest.raises(olq.InputError, match="cannot see the output folder"):
             cluster.check(Beacon(tmp_path / "not-shared" / ".live" / "x"))
 
-    raw, out = TABULAR | {"steps": 80_000_000}, tmp_path / "out"
+    raw, out = TABULAR | {"steps": 50_000_000}, tmp_path / "out"
     client = spawn("olq_torch", "run", *flags(raw, checkpoint_seconds=0.05), "--scheduler", address)
     wait_for(lambda: len({path.parent for path in out.glob("runs/*/*/checkpoint-*")}) == 2)
     workers[0].kill()
