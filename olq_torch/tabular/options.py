@@ -82,6 +82,7 @@ class PaperOptions(PracticalOptions):
     bonus: NonNegative | None = None
     """b_n = bonus/√(n+1). By default 24·H*·√(C·ln(8SATH/δ))."""
     epochs: Epochs = "record"
+    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.05
     average: Average = "mean"
     reset: Literal["warm", "hard"] = "hard"
     confidence: NonNegative = 0.0
