@@ -4,6 +4,7 @@ Left alone, it unrolls each loop over a few actions as if there were thousands, 
 branch as many registers as the usual one.
 """
 
+import gc
 from typing import Any
 
 from llvmlite import ir
@@ -46,6 +47,15 @@ class _LoweringForSize(NativeLowering):
 
 class ShortLoops(CompilerBase):
     """Numba's usual pipeline, except that loops stay as they are written."""
+
+    def compile_extra(self, function: Any) -> Any:
+        was_on = gc.isenabled()
+        gc.disable()  # compiling makes many objects, and each search would cover all of torch's
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_on:
+                gc.enable()
 
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)

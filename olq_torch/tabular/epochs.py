@@ -16,13 +16,6 @@ def head_mean(v: Table, s: int) -> float:
     return total / H
 
 
-@hot
-def radius(m: Tables, s: int, a: int) -> float:
-    prior = heuristics.prior_variance(m.unit[0], m.v_span[0], m.prior, m.prior_per_span)
-    n = larger(m.counts[s, a], 1.0)
-    return m.confidence * heuristics.radius(m.variance[s, a], n, m.log_term[s, a], prior)
-
-
 @rare
 def end_epoch(m: Tables) -> None:
     S, A, H = m.q.shape
@@ -72,13 +65,15 @@ def end_epoch(m: Tables) -> None:
             low, high = smaller(m.v[s, H], low), larger(m.v[s, H], high)
     m.v_span[0] = high - low
     m.pace[0] = m.shared_step * ((high - low) / m.unit[0] + m.extra_span)
+    prior = heuristics.prior_variance(m.unit[0], m.v_span[0], m.prior, m.prior_per_span)
     patience = heuristics.patience(steps / S)
     for s in range(S):
         for a in range(A if m.confidence else 0):
             if m.visits[s, a]:
                 neglect = m.state_visits[s] / math.sqrt(m.visits[s, a])
                 m.log_term[s, a] = math.log1p(neglect) + patience
-                m.radius[s, a] = radius(m, s, a)
+                evidence = m.variance[s, a], larger(m.counts[s, a], 1.0), m.log_term[s, a]
+                m.radius[s, a] = m.confidence * heuristics.radius(*evidence, prior)
         record = m.earlier_counts[s] if m.epochs == RECORD else 0.0
         m.earlier_counts[s] = larger(m.state_counts[s], record)
         m.v_bar[s], m.state_counts[s] = head_mean(m.v, s), 0.0

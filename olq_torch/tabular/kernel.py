@@ -41,7 +41,9 @@ def learn(
             m.variance[s, a] += alpha * (error * error - m.variance[s, a])
             m.rewards[LOWEST] = smaller(r, m.rewards[LOWEST])
         if heuristics.radius_is_due(np.int64(visits)):
-            m.radius[s, a] = epochs.radius(m, s, a)
+            prior = heuristics.prior_variance(m.unit[0], m.v_span[0], m.prior, m.prior_per_span)
+            radius = heuristics.radius(m.variance[s, a], n, m.log_term[s, a], prior)
+            m.radius[s, a] = m.confidence * radius
     shared = (1 - alpha) * m.pace[0] / (m.pace[0] + state_visits)
     if seldom(m.restricted[0]):  # two copies, so that the usual one has no tests of `missing`
         _update_heads(m.q, m.v, m.missing, True, s, a, s2, r + b, carry, alpha, shared)

@@ -20,7 +20,9 @@ from tabular.benchmarks.problems import geometric_mean
 
 HERE = Path(__file__).parents[2]
 SERVER = """
-import json, sys, time, olq_torch as olq
+import json, os, sys, time, olq_torch as olq
+if hasattr(os, 'sched_setaffinity'):  # the same core for both, since cores differ in speed
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 for line in sys.stdin:
     path, name, steps = json.loads(line)
     env = olq.make_env(path)
@@ -59,9 +61,11 @@ def step_speeds(ours: Checkout, theirs: Checkout, steps: int) -> None:
     for agent in LEARNERS:
         ratios = []
         for name in ("garnet", "inventory", "jump_river"):
-            job = HERE / "tabular" / "suite" / f"{name}.json", agent, steps
-            rounds = [theirs.seconds(*job) / ours.seconds(*job) for _ in range(6)]
-            ratios.append(np.median(rounds[1:]))  # the first round compiles
+            job = HERE / "tabular" / "suite" / f"{name}.json", agent
+            for checkout in (ours, theirs):
+                checkout.seconds(*job, 100)  # compiles
+            rounds = [theirs.seconds(*job, steps) / ours.seconds(*job, steps) for _ in range(5)]
+            ratios.append(np.median(rounds))
         print(f"{agent}, {steps:.0e} steps: {geometric_mean(ratios):.2f} times as fast", flush=True)
 
 
@@ -87,8 +91,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         pair = Checkout(HERE, scratch), Checkout(Path(sys.argv[1]).resolve(), scratch)
         if "steps" in parts:
-            for steps in (10**6, 10**7):  # set-up is much of the shorter run
-                step_speeds(*pair, steps)
+            step_speeds(*pair, 10**7)  # in a shorter run, set-up would hide the loop
         if "psrl" in parts:
             psrl_speed(*pair, scratch)
         if "first-run" in parts:
