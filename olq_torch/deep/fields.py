@@ -148,10 +148,9 @@ class Numbers(Field):
         return (scaled.transpose(self._axes) if self.is_image else scaled).reshape(-1, *self.shape)
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
-        scaled = values.astype(np.float32)
         if self._divides:
-            scaled /= self._divisor
-        return scaled
+            return np.divide(values, self._divisor, dtype=np.float32)
+        return values.astype(np.float32)
 
 
 class Flattened(Numbers):
