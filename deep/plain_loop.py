@@ -77,10 +77,11 @@ def train(env: gymnasium.Env, steps: int, seed: int = 0) -> deep.QNetwork:
                 scaler.fit(replay, per_episode=True)
             deep.train_step(network, target, optimizer, make_batch(replay.sample(BATCH, rng)))
 
-        # End the epoch: V̄ takes the heads' values, and is projected.
+        # End the epoch: V̄ takes the heads' values, and is projected and capped.
         if step % EPOCH == 0:
             seen = replay.read(replay.uniform_rows(SURVEY, rng))
             target.refresh(network, seen.next_inputs, optimism(seen), SPAN)
+            target.cap(scaler.best, DISCOUNT)
             scaler.fit(replay, per_episode=True)
     return network
 

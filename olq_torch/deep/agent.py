@@ -213,6 +213,8 @@ class DeepOLQ(HeadsAgent):
             states = seen.next_inputs, self.bonuses.for_targets(counts, seen.next_masks)
         span = o.span if self.epoch % o.K == 0 else None
         values = self.target.refresh(self.network, *states, span, not (is_hard or self.per_episode))
+        if o.cap_values and self.per_episode and not is_hard:
+            self.target.cap(self.scaler.best, o.discount)
         self._fit_reward_scale()
         if is_hard:
             resets.restart_heads(self.network, float(values.max()))

@@ -21,7 +21,7 @@ def for_space(encoder: Encoder) -> dict[str, Any]:
     if any(field.is_image for field in fields):
         return _for_images(encoder)
     if any(not field.is_whole and len(field.shape) == 1 for field in fields):
-        return {"decay_steps": "auto"}
+        return {"decay_steps": "auto", "cap_values": True}
     # From here on states come again exactly, so an untried action means something.
     chosen: dict[str, Any] = {"ceiling": 1.0, "fade": FADE if states > MOST_CELLS else None}
     if encoder.record.itemsize <= SMALL_RECORD:

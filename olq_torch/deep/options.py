@@ -81,6 +81,7 @@ class DeepOptions(ReplayOptions):
         "rare_share": 0.0,
         "first_epoch": 250,
         "reset": "warm",
+        "cap_values": False,
     }
 
     horizon: Horizon = 8
@@ -129,6 +130,8 @@ class DeepOptions(ReplayOptions):
     """Transitions from which the heads are estimated anew."""
     span: NonNegative = 100.0
     """H*: V̄ is cut off at 2H* above its least value, in scaled rewards."""
+    cap_values: bool = False
+    """Per episode, also cut V̄ off at the discounted return of always earning the best reward."""
     K: Count = 1
     """Epochs between projections."""
     compiled: bool = True

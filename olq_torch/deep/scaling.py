@@ -33,6 +33,11 @@ class RewardScaler:
         scaled = (rewards - self.shift) / self.unit
         return scaled.float() if isinstance(scaled, Tensor) else scaled.astype(np.float32)
 
+    @property
+    def best(self) -> float:
+        """The largest scaled reward seen. At least 1, since a better one may yet be found."""
+        return max((self.high - self.shift) / self.unit, 1.0)
+
     def start(self, bounds: tuple[float, float] | None) -> None:
         """Take the range of the rewards, before any is seen."""
         self.bounds = bounds and (float(bounds[0]), float(bounds[1]))

@@ -49,3 +49,8 @@ class FrozenValue(nn.Module):
         if centre:  # with no terminal state to anchor them, values would climb for ever
             self.level.fill_(values.mean())
         return values - self.level
+
+    def cap(self, reward: float, discount: float) -> None:
+        """Until the next refresh, cut V̄ off at the return of earning `reward` for ever."""
+        if discount < 1:
+            self.ceiling.clamp_(max=reward / (1 - discount))

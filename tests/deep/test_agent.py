@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -32,6 +34,23 @@ def test_it_learns_costs_in_their_own_units():
 
 def test_frozen_lake_needs_no_wrapper():
     assert train("FrozenLake-v1", "olq-deep", 200)[1].gap_regret > 0
+
+
+@pytest.mark.parametrize("reward", [0.001, 50.0])
+def test_novelty_cannot_lift_values_above_any_possible_return(reward):
+    """No state comes again, so novelty is always paid. The best return is twice the reward."""
+
+    def mean_value(**options):
+        space, rng = Box(-1, 1, (6,)), np.random.default_rng(0)
+        settings = {"objective": "per-episode", "discount": 0.5, "first_epoch": 50, "bonus": 0}
+        agent = olq.make_agent("olq-deep", space, Discrete(2), horizon=1, **settings, **options)
+        states = rng.uniform(-1, 1, (601, 6)).astype(np.float32)
+        for state, following in pairwise(states):
+            agent.update(state, agent.act(state), reward, following)
+        return agent.export()(torch.tensor(states)).mean().item() / reward
+
+    assert mean_value() == pytest.approx(2, abs=0.1)
+    assert mean_value(cap_values=False) > 2.5
 
 
 def test_untried_actions_look_good():
