@@ -3,6 +3,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 from helpers import agent_for, small_agent, train
+from threadpoolctl import ThreadpoolController
 
 import olq_torch as olq
 from olq_torch.deep import q_loss
@@ -99,3 +100,21 @@ def test_a_lone_sample_with_small_features_does_not_blow_up_the_sweep(compiled):
     agent.prepare(Task("per-episode", None, None), steps=1)
     agent.update([0.01], 0, 1.0, [1.0])
     assert 1 < agent.network.weight.abs().max() < 9  # each head adds at most the reward
+
+
+def test_the_compiled_update_uses_one_blas_thread_and_leaves_the_callers_setting():
+    agent = small_agent("olq-deep", learning_starts=1)
+    pools, during = ThreadpoolController().select(threading_layer="pthreads"), set()
+    if not pools:
+        pytest.skip("No BLAS here has threads of its own.")
+
+    def widths():
+        return {pool["num_threads"] for pool in pools.info()}
+
+    agent.network.torso[-1].register_forward_hook(lambda *_: during.update(widths()))
+    for _ in range(2):  # past the building of the fast path, which probes the torso
+        agent.update(0, 0, 0.0, 1)
+    during.clear()
+    with pools.limit(limits=2):
+        agent.update(0, agent.act(0), 0.0, 1)
+        assert (agent.uses_compiled_update, during, widths()) == (True, {1}, {2})
