@@ -11,7 +11,8 @@ from gymnasium.wrappers import TransformReward
 import olq_torch as olq
 from deep.benchmarks.results import SEEDS, agent_for, remembered, show
 
-TASKS = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0")
+# CartPole's result varies so much that three seeds say little.
+TASK_SEEDS = {"CartPole-v1": range(11, 23), "Acrobot-v1": SEEDS, "MountainCar-v0": SEEDS}
 STEPS = 30_000
 
 
@@ -24,6 +25,6 @@ def control_return(task: str, name: str, seed: int, factor: float, **options: An
 
 if __name__ == "__main__":
     for factor in map(float, sys.argv[1:] or [1, 0.001]):
-        for task in TASKS:
-            scores = (remembered(control_return, task, "olq-deep", s, factor) for s in SEEDS)
+        for task, seeds in TASK_SEEDS.items():
+            scores = (remembered(control_return, task, "olq-deep", s, factor) for s in seeds)
             show(f"{task}, rewards × {factor:g}", scores)
