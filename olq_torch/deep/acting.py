@@ -10,6 +10,7 @@ from torch import nn
 
 from olq_torch.agents.learner import Learner
 from olq_torch.core.errors import DivergenceError, InputError
+from olq_torch.deep.blas import on_one_thread
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.export import export_policy
 from olq_torch.deep.masks import KnownMasks
@@ -51,6 +52,7 @@ class Actor(Learner):
     def _act(self, observation: Any, greedy: bool, mask: Array | None) -> int:
         return self._choose([observation], greedy, [mask])[0]
 
+    @on_one_thread
     def _choose(self, observations: Sequence[Any], greedy: bool, masks: Any) -> list[int]:
         records = self._store(observations, self.steps + 1)
         if greedy:

@@ -11,6 +11,7 @@ from olq_torch.agents.rewards import range_note
 from olq_torch.core.errors import DivergenceError
 from olq_torch.deep import building, checkpoint, defaults, signals
 from olq_torch.deep.acting import Actor
+from olq_torch.deep.blas import on_one_thread
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.masks import KnownMasks
 from olq_torch.deep.options import ReplayOptions
@@ -102,6 +103,7 @@ class ReplayAgent(Actor):
     def _update(self, step: Step) -> None:
         self.update_batch([step])
 
+    @on_one_thread
     def update_batch(self, steps: Sequence[Step]) -> None:
         """Encode the steps together, then take them in, stopping wherever work is due."""
         size, o = len(steps), self.options

@@ -1,4 +1,4 @@
-"""Keeps the fast path's matrix products on one thread.
+"""Keeps NumPy's and SciPy's matrix products on one thread while a deep agent acts or learns.
 
 NumPy and SciPy each bring an OpenBLAS whose idle threads spin. They take the cores from each other
 and from torch, so that with their threads an update is several times slower than without.

@@ -15,7 +15,6 @@ from numpy import ndarray as Array
 from torch import nn
 
 from olq_torch.deep import kernel
-from olq_torch.deep.blas import on_one_thread
 from olq_torch.deep.bonuses import Optimism
 from olq_torch.deep.building import seeded
 from olq_torch.deep.encoding import as_tensors
@@ -88,19 +87,16 @@ class FastPath:
         watches = self._watches[:1] if acting else self._watches
         return self._parts == (network, target, optimizer) and all(map(Watch.is_calm, watches))
 
-    @on_one_thread
     def q(self, inputs: Any) -> Array:
         """[B, H, A]."""
         values = kernel.affine(self._torso.forward(inputs), *self._heads)
         return values.reshape(len(values), *self._bias.shape)
 
-    @on_one_thread
     def frozen_value(self, inputs: Any, optimism: Optimism) -> Array:
         """V̄, [B]."""
         q = kernel.affine(self._frozen_torso.forward(inputs), *self._frozen_heads)
         return kernel.frozen_value(q, *optimism, *self._bounds)
 
-    @on_one_thread
     def train(
         self, batch: Batch, backward: bool, train_mode: bool, max_grad_norm: float | None
     ) -> Outcome:

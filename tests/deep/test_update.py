@@ -7,6 +7,7 @@ from threadpoolctl import ThreadpoolController
 
 import olq_torch as olq
 from olq_torch.deep import q_loss
+from olq_torch.deep.counters import SimHashCounter
 from olq_torch.envs.task import Task
 
 SHARED = {
@@ -118,3 +119,21 @@ def test_the_compiled_update_uses_one_blas_thread_and_leaves_the_callers_setting
     with pools.limit(limits=2):
         agent.update(0, agent.act(0), 0.0, 1)
         assert (agent.uses_compiled_update, during, widths()) == (True, {1}, {2})
+
+
+def test_hashing_an_observation_uses_one_blas_thread(monkeypatch):
+    pools, during = ThreadpoolController().select(threading_layer="pthreads"), set()
+    if not pools:
+        pytest.skip("No BLAS here has threads of its own.")
+    cells = SimHashCounter.cells
+
+    def watched(*arguments):
+        during.update(pool["num_threads"] for pool in pools.info())
+        return cells(*arguments)
+
+    space = Box(0, 1, (40,), seed=0)
+    agent, seen = olq.make_agent("olq-deep", space, Discrete(2)), space.sample()
+    monkeypatch.setattr(SimHashCounter, "cells", watched)
+    with pools.limit(limits=2):
+        agent.update(seen, agent.act(seen), 0.0, space.sample())
+    assert during == {1}
