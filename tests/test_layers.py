@@ -33,10 +33,11 @@ def imported_layers(source):
 
 
 def test_no_package_imports_a_later_one():
-    paths = list((ROOT / "olq_torch").glob("*/*.py"))
-    assert {path.parent.name for path in paths} == set(LAYERS)
-    for path in paths:
-        allowed = LAYERS[: LAYERS.index(path.parent.name) + 1]
+    package = ROOT / "olq_torch"
+    layers = {path: path.relative_to(package).parts[0] for path in package.glob("*/**/*.py")}
+    assert set(layers.values()) == set(LAYERS)
+    for path, layer in layers.items():
+        allowed = LAYERS[: LAYERS.index(layer) + 1]
         assert set(imported_layers(path.read_text())) <= set(allowed), path
 
 

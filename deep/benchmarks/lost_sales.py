@@ -14,7 +14,7 @@ from scipy import sparse
 
 import olq_torch as olq
 from deep.benchmarks.results import SEEDS, agent_for, remembered
-from olq_torch.envs.lost_sales import LostSales
+from olq_torch.envs.built_in.lost_sales import LostSales
 
 STEPS, ENVS = 500_000, 16
 LEAD_TIMES = (2, 4)

@@ -13,7 +13,7 @@ from olq_torch.core.errors import InputError
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.options import Count, Horizon, NonNegative, Risk
 from olq_torch.envs.task import Task
-from olq_torch.mdp.episodic import episode_length
+from olq_torch.mdp.solving.episodic import episode_length
 
 
 class BaselineOptions(AgentOptions):

@@ -15,13 +15,13 @@ from olq_torch.certify.verdict import (
     not_applicable,
 )
 from olq_torch.core import limits
-from olq_torch.mdp import hitting, reach
-from olq_torch.mdp.chains import evaluate_policy
-from olq_torch.mdp.frequent import Search, candidate_states
-from olq_torch.mdp.linear import DIRECT_STATES
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import span
-from olq_torch.mdp.solver import Solution
+from olq_torch.mdp.solving import hitting, reach
+from olq_torch.mdp.solving.chains import evaluate_policy
+from olq_torch.mdp.solving.frequent import Search, candidate_states
+from olq_torch.mdp.solving.linear import DIRECT_STATES
+from olq_torch.mdp.solving.solver import Solution
 
 POLICIES = 128  # whose bias is computed
 WORK = 2e8  # multiplications that one check may spend

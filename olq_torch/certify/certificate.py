@@ -15,8 +15,8 @@ from olq_torch.core.errors import InputError
 from olq_torch.core.files import write_json
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.task import describe_task
-from olq_torch.mdp.frequent import search_where_it_matters
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving.frequent import search_where_it_matters
 from olq_torch.runner.board import Board
 from olq_torch.sweeps.config import build_config
 from olq_torch.sweeps.folder import exclusive

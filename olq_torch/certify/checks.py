@@ -12,7 +12,7 @@ from olq_torch.certify.verdict import Finding, Premise, attempt, not_applicable
 from olq_torch.core.errors import InputError
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.task import describe_task
-from olq_torch.mdp.solver import Solution, solve
+from olq_torch.mdp.solving.solver import Solution, solve
 from olq_torch.tabular.agent import PaperOLQ
 
 CLAIMS = (

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from olq_torch.certify.verdict import SEARCHED, TOLERANCE, Finding, Premise, judge, not_applicable
-from olq_torch.mdp.linear import Transitions
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import averaged_bellman, span
+from olq_torch.mdp.solving.linear import Transitions
 
 SCALES = (1.0, 1e-3, 0.1, 10.0, 1e3)
 WORK = 1.5e9  # multiplications that one search may spend

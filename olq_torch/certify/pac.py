@@ -16,7 +16,7 @@ from olq_torch.core.random import categorical, derive_seed
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import describe_task
-from olq_torch.mdp.chains import policy_gain
+from olq_torch.mdp.solving.chains import policy_gain
 from olq_torch.runner.api import run
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from olq_torch.certify.verdict import OBSERVED, Finding, judge, not_applicable
 from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.mdp.episodic import episode_length
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import bellman
-from olq_torch.mdp.solver import Solution
+from olq_torch.mdp.solving.episodic import episode_length
+from olq_torch.mdp.solving.solver import Solution
 from olq_torch.runner.api import run
 from olq_torch.tabular.agent import PaperOLQ
 

@@ -6,7 +6,7 @@ from olq_torch.certify.checks import Checks
 from olq_torch.certify.shrinking import mean_gap_regret
 from olq_torch.certify.verdict import TOLERANCE, Finding
 from olq_torch.core.errors import InputError
-from olq_torch.mdp.chains import policy_gain, uniform_policy
+from olq_torch.mdp.solving.chains import policy_gain, uniform_policy
 from olq_torch.reports.statistics import show_number
 
 _ASSUMPTION = {

@@ -11,13 +11,13 @@ from olq_torch.core.errors import InputError
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp import policy_gain, solve, worst_hitting_time
-from olq_torch.mdp.chains import uniform_policy
-from olq_torch.mdp.episodic import episode_length, episode_values, timed_values
-from olq_torch.mdp.frequent import Search, search_where_it_matters
-from olq_torch.mdp.linear import DIRECT_STATES, least_size
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.policy_file import write_policy
-from olq_torch.mdp.solver import Solution
+from olq_torch.mdp.solving.chains import uniform_policy
+from olq_torch.mdp.solving.episodic import episode_length, episode_values, timed_values
+from olq_torch.mdp.solving.frequent import Search, search_where_it_matters
+from olq_torch.mdp.solving.linear import DIRECT_STATES, least_size
+from olq_torch.mdp.solving.solver import Solution
 
 SHOWN_STATES = 20
 

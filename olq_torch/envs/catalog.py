@@ -3,19 +3,19 @@
 import gymnasium
 
 BUILT_INS = {
-    "admission": "olq_torch.envs.operations:Admission",
-    "inventory": "olq_torch.envs.operations:Inventory",
-    "attempts": "olq_torch.envs.operations:Attempts",
-    "access-control": "olq_torch.envs.operations:AccessControl",
-    "river-swim": "olq_torch.envs.synthetic:RiverSwim",
-    "jump-river": "olq_torch.envs.synthetic:JumpRiver",
-    "two-room": "olq_torch.envs.gridworlds:TwoRoom",
-    "four-room": "olq_torch.envs.gridworlds:FourRoom",
-    "gridworld": "olq_torch.envs.gridworlds:RandomGrid",
-    "random": "olq_torch.envs.synthetic:RandomMDP",
-    "episodic": "olq_torch.envs.synthetic:Episodic",
-    "deep-sea": "olq_torch.envs.synthetic:DeepSea",
-    "lost-sales": "olq_torch.envs.lost_sales:LostSales",
+    "admission": "olq_torch.envs.built_in.operations:Admission",
+    "inventory": "olq_torch.envs.built_in.operations:Inventory",
+    "attempts": "olq_torch.envs.built_in.operations:Attempts",
+    "access-control": "olq_torch.envs.built_in.operations:AccessControl",
+    "river-swim": "olq_torch.envs.built_in.synthetic:RiverSwim",
+    "jump-river": "olq_torch.envs.built_in.synthetic:JumpRiver",
+    "two-room": "olq_torch.envs.built_in.gridworlds:TwoRoom",
+    "four-room": "olq_torch.envs.built_in.gridworlds:FourRoom",
+    "gridworld": "olq_torch.envs.built_in.gridworlds:RandomGrid",
+    "random": "olq_torch.envs.built_in.synthetic:RandomMDP",
+    "episodic": "olq_torch.envs.built_in.synthetic:Episodic",
+    "deep-sea": "olq_torch.envs.built_in.synthetic:DeepSea",
+    "lost-sales": "olq_torch.envs.built_in.lost_sales:LostSales",
 }
 
 

@@ -11,8 +11,8 @@ from olq_torch.core.errors import InputError, unknown
 from olq_torch.core.options import Options, import_module, import_object
 from olq_torch.envs.catalog import BUILT_INS
 from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.mdp.files import SUFFIXES, load_mdp
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.reading.files import SUFFIXES, load_mdp
 
 Env = gymnasium.Env[Any, Any]
 

@@ -57,8 +57,10 @@ def transforms(wrapper: Any) -> bool:
 def steps_by_known_code(env: Any) -> bool:
     """Whether `step` and `reset` are ours or toy-text's, both of which follow their tables."""
     codes = [getattr(method, "__code__", None) for method in (env.step, env.reset)]
-    folders = {code and Path(code.co_filename).parent for code in codes}
-    return folders in ({_TOY_TEXT}, {_OURS})
+    return any(
+        all(code and Path(code.co_filename).is_relative_to(folder) for code in codes)
+        for folder in (_TOY_TEXT, _OURS)
+    )
 
 
 def inherits_its_table(env: Any) -> bool:

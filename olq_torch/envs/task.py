@@ -12,10 +12,10 @@ from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.envs import layers
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, has_time_outs
-from olq_torch.envs.trust import Trust, find_model
-from olq_torch.mdp.episodic import episode_values, timed_values
+from olq_torch.envs.trust.models import Trust, find_model
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.solver import solve
+from olq_torch.mdp.solving.episodic import episode_values, timed_values
+from olq_torch.mdp.solving.solver import solve
 
 FLAT_REWARD_NOTE = (
     "With restarts, finishing an episode sooner or later earns the same reward per step, "

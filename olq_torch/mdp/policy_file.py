@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from olq_torch.core.files import write_csv
-from olq_torch.mdp.chains import policy_matrix
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving.chains import policy_matrix
 
 ENOUGH_VISITS = 30  # of a state, for each action that it has
 

@@ -12,12 +12,12 @@ import torch
 from olq_torch.agents.loop import World
 from olq_torch.core.errors import InputError
 from olq_torch.envs import calls, layers, rules
-from olq_torch.envs.evidence import Evidence
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.ledger import EPISODES, Ledger
 from olq_torch.envs.snapshot import freeze, restore, snapshot, thaw
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import FLAT_REWARD_NOTE, Task
+from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.simulator import simulator_for
 from olq_torch.runner.masks import mask_notes
 from olq_torch.runner.player import Player

@@ -11,9 +11,9 @@ from olq_torch.envs import calls, layers
 from olq_torch.envs.copies import faithful_copy
 from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.task import Task
-from olq_torch.mdp.chains import policy_gain
-from olq_torch.mdp.episodic import policy_return
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving.chains import policy_gain
+from olq_torch.mdp.solving.episodic import policy_return
 from olq_torch.runner.masks import Masks
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player

@@ -16,7 +16,7 @@ from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.snapshot import freeze
 from olq_torch.envs.space_files import describe_space
 from olq_torch.envs.task import Task
-from olq_torch.envs.trust import signature
+from olq_torch.envs.trust.models import signature
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
 from olq_torch.runner.evaluation import Evaluator, Stage
 from olq_torch.runner.options import RunOptions

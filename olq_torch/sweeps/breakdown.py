@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from olq_torch.mdp.chains import policy_matrix
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving.chains import policy_matrix
 from olq_torch.runner.session import Session
 
 SHOWN_STATES = 40

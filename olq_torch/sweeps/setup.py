@@ -17,7 +17,7 @@ from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.snapshot import restore, thaw
 from olq_torch.envs.space_files import build_space
 from olq_torch.envs.task import describe_task
-from olq_torch.envs.trust import has_model
+from olq_torch.envs.trust.models import has_model
 from olq_torch.runner import format_1
 from olq_torch.runner.evaluation import Stage
 from olq_torch.runner.player import Player

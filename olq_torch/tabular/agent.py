@@ -9,7 +9,7 @@ import torch
 from olq_torch.agents.habit import HabitAgent
 from olq_torch.agents.rewards import AgentOptions, RewardScale
 from olq_torch.envs.task import Task
-from olq_torch.mdp.hitting import best_available
+from olq_torch.mdp.solving.hitting import best_available
 from olq_torch.tabular import kernel, practical, readings
 from olq_torch.tabular.constants import most_epochs, paper_bonus, paper_period, tight_bonus
 from olq_torch.tabular.options import PaperOptions, PracticalOptions

@@ -8,7 +8,7 @@ from gymnasium.wrappers import TransformReward
 from helpers import agent_for, dense, random_mdp, small_agent, train
 
 import olq_torch as olq
-from olq_torch.mdp.chains import policy_gain
+from olq_torch.mdp.solving.chains import policy_gain
 
 
 def machine(levels=8, wear=0.05, order=(0, 1, 2)):

@@ -13,7 +13,8 @@ from olq_torch.certify import contraction, statements
 from olq_torch.certify.mathml import typeset
 from olq_torch.certify.verdict import Premise
 from olq_torch.cli.inspection import inspect_mdp
-from olq_torch.mdp import FiniteMDP, frequent, solve
+from olq_torch.mdp import FiniteMDP, solve
+from olq_torch.mdp.solving import frequent
 
 TABLE = """state,action,next_state,probability,reward,remark
 new,run,new,0.5,4,

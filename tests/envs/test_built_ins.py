@@ -8,7 +8,7 @@ import olq_torch as olq
 from olq_torch.envs.catalog import BUILT_INS, gymnasium_id
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import describe_task
-from olq_torch.mdp.episodic import policy_return
+from olq_torch.mdp.solving.episodic import policy_return
 
 
 @pytest.mark.parametrize("name", BUILT_INS)

@@ -9,7 +9,7 @@ import pytest
 
 from olq_torch import InputError
 from olq_torch.mdp import FiniteMDP, policy_gain, solve, worst_hitting_time
-from olq_torch.mdp.episodic import episode_values, policy_return, timed_values
+from olq_torch.mdp.solving.episodic import episode_values, policy_return, timed_values
 
 SEEDS = range(120)
 TINY = Fraction(1, 10**120)  # a discount of 1 − TINY stands for the limit of none

@@ -8,8 +8,9 @@ from helpers import TAXI, dense, deterministic_mdp
 
 import olq_torch as olq
 from olq_torch.envs.task import describe_task
-from olq_torch.mdp import FiniteMDP, episodic, linear, policy_gain, solve, worst_hitting_time
-from olq_torch.mdp.episodic import episode_values, policy_return, timed_values
+from olq_torch.mdp import FiniteMDP, policy_gain, solve, worst_hitting_time
+from olq_torch.mdp.solving import episodic, linear
+from olq_torch.mdp.solving.episodic import episode_values, policy_return, timed_values
 
 
 def from_rows(*rows, **details):

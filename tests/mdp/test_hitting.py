@@ -16,7 +16,7 @@ from olq_torch.mdp import (
     load_mdp,
     worst_hitting_time,
 )
-from olq_torch.mdp.frequent import search
+from olq_torch.mdp.solving.frequent import search
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import olq_torch as olq
 from olq_torch import mdp as exact
-from olq_torch.mdp.episodic import episode_length
+from olq_torch.mdp.solving.episodic import episode_length
 
 seeds = st.integers(0, 10**6)
 

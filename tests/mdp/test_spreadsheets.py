@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from olq_torch import InputError
 from olq_torch.mdp import load_mdp, solve
-from olq_torch.mdp.episodic import episode_values
 from olq_torch.mdp.policy_file import write_policy
+from olq_torch.mdp.solving.episodic import episode_values
 
 HEADER = "state,action,next_state,probability,reward"
 WALK = {"state": [0, 1], "action": [0, 0], "next_state": [1, 2], "probability": [1, 1]}

@@ -12,10 +12,16 @@ import numpy as np
 
 from olq_torch.core.errors import InputError
 from olq_torch.mdp import graph
-from olq_torch.mdp.linear import ACCEPTED_ERROR, DIRECT_STATES, EPSILON, Transitions, least_size
 from olq_torch.mdp.model import LARGEST_REWARD, FiniteMDP
 from olq_torch.mdp.operators import action_values, bellman, span
-from olq_torch.mdp.policy_iteration import Iterated, iterate_policies, policy_chain
+from olq_torch.mdp.solving.linear import (
+    ACCEPTED_ERROR,
+    DIRECT_STATES,
+    EPSILON,
+    Transitions,
+    least_size,
+)
+from olq_torch.mdp.solving.policy_iteration import Iterated, iterate_policies, policy_chain
 
 # Relative to the gain, never to the largest reward: that may be a penalty which nobody pays.
 TARGET_ERROR = 1e-12

@@ -16,10 +16,10 @@ import numpy as np
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.files import check_file, read_any_text
-from olq_torch.mdp.fields import from_fields
-from olq_torch.mdp.first_release import fields_then
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.table import parse_table
+from olq_torch.mdp.reading.fields import from_fields
+from olq_torch.mdp.reading.first_release import fields_then
+from olq_torch.mdp.reading.table import parse_table
 
 SUFFIXES = (".json", ".npz", ".csv", ".tsv")
 _DAMAGED_ARCHIVE = (

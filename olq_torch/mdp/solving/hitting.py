@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from olq_torch.core.errors import InputError
-from olq_torch.mdp.frequent import FrequentState, best_available, find_frequent_state
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.reach import (
+from olq_torch.mdp.solving.frequent import FrequentState, best_available, find_frequent_state
+from olq_torch.mdp.solving.reach import (
     UNDERFLOW,
     avoiding_actions,
     check_question,
     has_some_chance,
     reach_values,
 )
-from olq_torch.mdp.totals import Stopping
+from olq_torch.mdp.solving.totals import Stopping
 
 __all__ = [
     "FrequentState",

@@ -9,8 +9,8 @@ from scipy import ndimage
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import Count, Seed
+from olq_torch.envs.built_in.operations import Noise
 from olq_torch.envs.finite import Recipe
-from olq_torch.envs.operations import Noise
 from olq_torch.mdp.model import FiniteMDP
 
 MOVES = {"up": (-1, 0), "right": (0, 1), "down": (1, 0), "left": (0, -1)}

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from olq_torch.mdp.elimination import Elimination, TooLarge, without_diagonal
 from olq_torch.mdp.graph import reached_from, state_graph, steps_from
+from olq_torch.mdp.solving.elimination import Elimination, TooLarge, without_diagonal
 
 EPSILON = float(np.finfo(float).eps)
 ACCEPTED_ERROR = 1e-7  # relative; an answer that may be further off is refused

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 from olq_torch.core.errors import InputError, brief
 from olq_torch.mdp.checks import ROUNDING
-from olq_torch.mdp.sheet import Row, Sheet
-from olq_torch.mdp.wording import listing
+from olq_torch.mdp.reading.sheet import Row, Sheet
+from olq_torch.mdp.reading.wording import listing
 
 _GOAL_NAMES = ("goal", "end", "done", "terminal", "exit", "finish", "finished", "stop", "final")
 _MOST_COMPARED = 10**6  # pairs of names, when looking for a misspelling

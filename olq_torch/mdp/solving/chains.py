@@ -9,8 +9,8 @@ from scipy import sparse
 from olq_torch.core.errors import InputError
 from olq_torch.mdp.checks import as_numbers
 from olq_torch.mdp.graph import closed_classes, reached_from, state_graph
-from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, Estimate, LeakyChain, least_size
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving.linear import ACCEPTED_ERROR, EPSILON, Estimate, LeakyChain, least_size
 
 RARE = 100  # an anchor is replaced if it is visited this many times less than the average state
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from olq_torch.core import limits
-from olq_torch.mdp import graph, reach
-from olq_torch.mdp.chains import occupancy, policy_matrix, uniform_policy
-from olq_torch.mdp.episodic import episode_length
+from olq_torch.mdp import graph
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving import reach
+from olq_torch.mdp.solving.chains import occupancy, policy_matrix, uniform_policy
+from olq_torch.mdp.solving.episodic import episode_length
 
 USUAL_HORIZON = 64  # a longer one is taken only if it halves H/p
 USEFUL_P = 1e-6  # at the usual horizon or below; beyond it, H/p must be as good

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from olq_torch.mdp import spellings
-from olq_torch.mdp.cells import read_numbers
-from olq_torch.mdp.first_release import numbers_then
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.policy_file import write_policy
-from olq_torch.mdp.sheet import read_sheet
+from olq_torch.mdp.reading import spellings
+from olq_torch.mdp.reading.cells import read_numbers
+from olq_torch.mdp.reading.first_release import numbers_then
+from olq_torch.mdp.reading.sheet import read_sheet
 
 __all__ = ["parse_table", "write_policy"]
 

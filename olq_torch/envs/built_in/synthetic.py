@@ -7,10 +7,10 @@ from pydantic import Field
 
 from olq_torch.core import limits
 from olq_torch.core.options import Count, Horizon, Probability, Seed
+from olq_torch.envs.built_in.operations import Noise
 from olq_torch.envs.finite import Recipe
-from olq_torch.envs.operations import Noise
-from olq_torch.mdp.episodic import reduce_episodic
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.mdp.solving.episodic import reduce_episodic
 
 
 class RiverSwim(Recipe):

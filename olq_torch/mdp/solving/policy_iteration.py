@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olq_torch.mdp.chains import Chain
-from olq_torch.mdp.linear import EPSILON, Estimate, Transitions
+from olq_torch.mdp.solving.chains import Chain
+from olq_torch.mdp.solving.linear import EPSILON, Estimate, Transitions
 
 ROUNDS = 500
 

@@ -9,8 +9,8 @@ from itertools import islice
 
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.files import clean_name
-from olq_torch.mdp.cells import read_flag
-from olq_torch.mdp.wording import ENDINGS, GOALS, VAGUE_ENDINGS, listing, squeezed
+from olq_torch.mdp.reading.cells import read_flag
+from olq_torch.mdp.reading.wording import ENDINGS, GOALS, VAGUE_ENDINGS, listing, squeezed
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
 _HEADINGS = {squeezed(name): name for name in COLUMNS} | {"prob": "probability"}

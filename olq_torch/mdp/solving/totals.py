@@ -9,7 +9,13 @@ from scipy import sparse
 
 from olq_torch.core.errors import InputError
 from olq_torch.mdp import graph
-from olq_torch.mdp.linear import ACCEPTED_ERROR, Estimate, LeakyChain, Transitions, least_size
+from olq_torch.mdp.solving.linear import (
+    ACCEPTED_ERROR,
+    Estimate,
+    LeakyChain,
+    Transitions,
+    least_size,
+)
 
 ROUNDS = 300
 FIRST_SWEEPS = 1000

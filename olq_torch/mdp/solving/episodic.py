@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from olq_torch.core.errors import InputError
 from olq_torch.mdp import graph
-from olq_torch.mdp.chains import policy_matrix
 from olq_torch.mdp.checks import as_numbers
-from olq_torch.mdp.linear import ACCEPTED_ERROR, EPSILON, least_size
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import best_of_each_state
-from olq_torch.mdp.totals import PayingLoop, Stopping
+from olq_torch.mdp.solving.chains import policy_matrix
+from olq_torch.mdp.solving.linear import ACCEPTED_ERROR, EPSILON, least_size
+from olq_torch.mdp.solving.totals import PayingLoop, Stopping
 
 TIMED_BYTES = 2**30
 WORK = 1e10  # multiplications that `timed_values` may spend

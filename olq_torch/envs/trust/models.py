@@ -10,8 +10,8 @@ from gymnasium.spaces import Discrete
 
 from olq_torch.core.errors import InputError
 from olq_torch.envs import layers
-from olq_torch.envs.evidence import Evidence
 from olq_torch.envs.spaces import Indexer, is_finite
+from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.model import FiniteMDP
 
 NO_TABLE = "The environment has no model: no table of transitions, or one too large to hold."
@@ -83,8 +83,9 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     if known and not strangers and not (masks and offers_masks):
         return Trust(model, can_simulate=skippable, offers_masks=offers_masks)
 
-    from olq_torch.envs import probe  # it needs torch, which `olq inspect` can mostly do without
+    # These need torch, which `olq inspect` can mostly do without.
     from olq_torch.envs.copies import faithful_copy
+    from olq_torch.envs.trust import probe
 
     # Code that declares a model of its own vouches for it. Code that was added to it does not.
     declares = not known and not layers.inherits_its_table(base)

@@ -9,11 +9,11 @@ import numpy as np
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.files import check_format, clean_name
-from olq_torch.mdp.cells import read_flag
 from olq_torch.mdp.checks import as_numbers, check_layout
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.sheet import COLUMNS
-from olq_torch.mdp.wording import ENDINGS, GOALS, VAGUE_ENDINGS, squeezed
+from olq_torch.mdp.reading.cells import read_flag
+from olq_torch.mdp.reading.sheet import COLUMNS
+from olq_torch.mdp.reading.wording import ENDINGS, GOALS, VAGUE_ENDINGS, squeezed
 
 FORMAT = 1
 _NAMES = ("state_names", "action_names")

@@ -1,0 +1,1 @@
+"""The built-in environments. `envs/catalog.py` names them."""

@@ -1,0 +1,1 @@
+"""Whether a model is the environment that is played."""

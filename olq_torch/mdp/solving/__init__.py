@@ -1,0 +1,1 @@
+"""Exact answers about an MDP: gains, returns and hitting times."""
