@@ -2,6 +2,13 @@
 
 import gymnasium
 
+# Those that are given by their dynamics, and so have a native vector form.
+SIMULATED = {
+    "lost-sales": "olq_torch.envs.built_in.lost_sales:LostSales",
+    "dual-sourcing": "olq_torch.envs.built_in.dual_sourcing:DualSourcing",
+    "criss-cross": "olq_torch.envs.built_in.criss_cross:CrissCross",
+    "reentrant": "olq_torch.envs.built_in.reentrant:Reentrant",
+}
 BUILT_INS = {
     "admission": "olq_torch.envs.built_in.operations:Admission",
     "inventory": "olq_torch.envs.built_in.operations:Inventory",
@@ -15,7 +22,7 @@ BUILT_INS = {
     "random": "olq_torch.envs.built_in.synthetic:RandomMDP",
     "episodic": "olq_torch.envs.built_in.synthetic:Episodic",
     "deep-sea": "olq_torch.envs.built_in.synthetic:DeepSea",
-    "lost-sales": "olq_torch.envs.built_in.lost_sales:LostSales",
+    **SIMULATED,
 }
 
 
@@ -26,5 +33,10 @@ def gymnasium_id(name: str) -> str:
 def register_all() -> None:
     for name in BUILT_INS:
         if gymnasium_id(name) not in gymnasium.registry:
-            entry_point = "olq_torch.envs.factory:build"
-            gymnasium.register(gymnasium_id(name), entry_point, kwargs={"name": name})
+            vector_form = "olq_torch.envs.factory:build_vector" if name in SIMULATED else None
+            gymnasium.register(
+                gymnasium_id(name),
+                entry_point="olq_torch.envs.factory:build",
+                vector_entry_point=vector_form,
+                kwargs={"name": name},
+            )

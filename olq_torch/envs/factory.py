@@ -1,6 +1,7 @@
 """`make_env`: from a name, a Gymnasium id or a file to an environment."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +9,24 @@ import gymnasium
 from gymnasium.envs.registration import parse_env_id
 
 from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.options import Options, import_module, import_object
-from olq_torch.envs.catalog import BUILT_INS
+from olq_torch.core.options import Count, Options, import_module, import_object
+from olq_torch.envs.built_in.vector import SimulatedVectorEnv
+from olq_torch.envs.catalog import BUILT_INS, SIMULATED, gymnasium_id
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.reading.files import SUFFIXES, load_mdp
 
 Env = gymnasium.Env[Any, Any]
+VectorEnv = gymnasium.vector.VectorEnv[Any, Any, Any]
 
 
 class FileOptions(Options):
     encoding: str | None = None
     """The code page of a text file that is not in UTF-8 or UTF-16, if the guess is wrong."""
+
+
+class VectorOptions(Options):
+    num_envs: Count
 
 
 def make_env(name: str | os.PathLike[str] | FiniteMDP, /, **options: Any) -> Env:
@@ -33,6 +40,14 @@ def make_env(name: str | os.PathLike[str] | FiniteMDP, /, **options: Any) -> Env
     if is_mdp_file(name):
         return FiniteMDPEnv(load_mdp(name, FileOptions.parse(options, "MDP file").encoding))
     return _from_gymnasium(name, options)
+
+
+def make_native_vector(name: Any, options: Mapping[str, Any], copies: int) -> VectorEnv | None:
+    """`copies` of a built-in as one vector environment, or None if `name` has no such form."""
+    if not isinstance(name, str) or (built_in := name.replace("_", "-")) not in SIMULATED:
+        return None
+    import_object(SIMULATED[built_in]).parse(options, built_in)  # none may be for Gymnasium itself
+    return gymnasium.make_vec(gymnasium_id(built_in), copies, **options)
 
 
 def make_env_as_format_1(name: Any, /, **options: Any) -> Env:
@@ -51,6 +66,14 @@ def is_mdp_file(name: str) -> bool:
 def build(name: str, render_mode: None = None, **options: Any) -> Env:
     """A built-in environment; Gymnasium's entry point for them all."""
     return import_object(BUILT_INS[name]).parse(options, name).environment()
+
+
+def build_vector(name: str, num_envs: int, render_mode: None = None, **options: Any) -> VectorEnv:
+    """Gymnasium's entry point for the native vector forms."""
+    copies = VectorOptions.parse({"num_envs": num_envs}, name).num_envs
+    if options.keys() & {"max_episode_steps", "disable_env_checker"}:  # for each copy's wrappers
+        return gymnasium.make_vec(gymnasium_id(name), copies, "sync", **options)
+    return SimulatedVectorEnv(import_object(SIMULATED[name]).parse(options, name), copies)
 
 
 def _from_gymnasium(name: str, options: dict[str, Any]) -> Env:

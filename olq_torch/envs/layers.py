@@ -11,6 +11,7 @@ from gymnasium import wrappers
 
 from olq_torch.envs.finite import FiniteMDPEnv
 
+WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
 # Wrappers that neither change a step nor keep anything, so the compiled loop may skip them.
 INERT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
 # Wrappers that change no step, but must see each one.
@@ -30,7 +31,19 @@ _OURS = Path(__file__).parent
 
 def layers(env: Any) -> list[Any]:
     """From the outermost wrapper to the environment itself."""
-    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+    return [env, *layers(env.env)] if isinstance(env, WRAPPERS) else [env]
+
+
+def innermost(env: Any) -> Any:
+    """The environment itself. For a vector of single environments, one like them."""
+    base = layers(env)[-1]
+    if isinstance(base, gymnasium.vector.SyncVectorEnv):
+        return innermost(base.envs[0])
+    if isinstance(base, gymnasium.vector.AsyncVectorEnv):  # its own are in other processes
+        sample = base.env_fns[0]()
+        sample.close()
+        return innermost(sample)
+    return base
 
 
 def without_onlookers(env: Any) -> Any:

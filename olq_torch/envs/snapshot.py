@@ -11,7 +11,7 @@ import torch
 from gymnasium.envs.registration import EnvSpec
 
 from olq_torch.core.options import Options
-from olq_torch.envs.layers import layers
+from olq_torch.envs.layers import WRAPPERS, layers
 from olq_torch.envs.memory import Place, is_plain, shared_blocks
 from olq_torch.envs.spaces import leaves
 from olq_torch.mdp.model import FiniteMDP
@@ -176,7 +176,7 @@ def _layer_state(layer: Any) -> Any:
         return layer.state_dict()
     if any(vars(cls).get("__slots__") for cls in type(layer).__mro__):
         raise TypeError("cannot save slots")
-    constant = {*_CONSTANT_NAMES, *(["env"] if isinstance(layer, gymnasium.Wrapper) else [])}
+    constant = {*_CONSTANT_NAMES, *(["env"] if isinstance(layer, WRAPPERS) else [])}
     state = {
         name: value
         for name, value in vars(layer).items()

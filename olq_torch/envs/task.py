@@ -10,6 +10,8 @@ import numpy as np
 
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.envs import layers
+from olq_torch.envs.built_in.simulated import SimulatedEnv
+from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, has_time_outs
 from olq_torch.envs.trust.models import Trust, find_model
@@ -120,31 +122,37 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
     given: Sequence[Any] = env if isinstance(env, list) else [env]
     if not all(hasattr(given[0], name) for name in ("step", "reset", "action_space")):
         raise InputError(f"Expected an environment, as from olq.make_env, not {brief(given[0])}.")
-    envs = [member for each in given for member in layers.members(each)]
-    if not envs:
-        reason = "This vector environment does not show a model for its members."
-        return Task(objective or "per-episode", None, None, reason, obeys_masks=action_mask)
-
-    base, limit = layers.layers(envs[0])[-1], layers.time_limit(envs[0])
+    base = layers.innermost(given[0])
     own = base.objective if isinstance(base, HasObjective) else None
     objective = objective or (own if isinstance(own, str) and own in OBJECTIVES else "per-episode")
+    obeys_masks = action_mask or _lacks_actions(given[0], base)
+    envs = [member for each in given for member in _single_forms(each)]
+    if not envs:
+        reason = "This vector environment does not show a model for its members."
+        return Task(objective, None, None, reason, obeys_masks=obeys_masks)
+
+    limit = layers.time_limit(envs[0])
     per_episode = objective == "per-episode"
     trust = find_model(envs, has_time_outs(per_episode, has_model=True), action_mask)
     if per_episode and trust.model and not trust.model.has_episodes and not limit:
         if not trust.needs_watching:
             raise InputError('This MDP has no episodes, so it needs objective = "per-step".')
         trust = Trust(None, 'Its model has no episodes, so it needs objective = "per-step".')
-    return Task(
-        objective=objective,
-        time_limit=limit,
-        obeys_masks=action_mask or _lacks_actions(envs[0], base),
-        **trust._asdict(),
-    )
+    return Task(objective=objective, time_limit=limit, obeys_masks=obeys_masks, **trust._asdict())
+
+
+def _single_forms(env: Any) -> list[Any]:
+    """Our native vector forms have no members, but play exactly as their single form does."""
+    bare = layers.without_onlookers(env)
+    return [bare.recipe.environment()] if type(bare) is SimulatedVectorEnv else layers.members(env)
 
 
 def _lacks_actions(env: Any, base: Any) -> bool:
-    """Whether this is a model with missing actions, even behind wrappers that hide it."""
-    is_ours = isinstance(base, FiniteMDPEnv) and env.action_space == base.action_space
+    """Whether this is one of ours with missing actions, even behind wrappers that hide it."""
+    actions = getattr(env, "single_action_space", env.action_space)
+    if isinstance(base, SimulatedEnv | SimulatedVectorEnv):
+        return base.recipe.has_masks and actions == base.recipe.action_space()
+    is_ours = isinstance(base, FiniteMDPEnv) and actions == base.action_space
     return is_ours and base.model.stand_in is not None
 
 

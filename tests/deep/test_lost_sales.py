@@ -18,7 +18,7 @@ def test_geometric_demand_is_drawn_as_the_model_has_it():
         olq.make_env("lost-sales", distribution="geometric").recipe,
         np.random.default_rng(0),
     )
-    drawn = np.bincount([recipe.draw_demand(rng) for _ in range(20_000)]) / 20_000
+    drawn = np.bincount(recipe.draw(rng, 20_000)) / 20_000
     assert drawn[:10] == pytest.approx(recipe.demand_chances()[:10], abs=0.01)
 
 

@@ -5,13 +5,13 @@ from gymnasium.utils.env_checker import check_env
 from helpers import SUITE, TAXI, dense
 
 import olq_torch as olq
-from olq_torch.envs.catalog import BUILT_INS, gymnasium_id
+from olq_torch.envs.catalog import BUILT_INS, SIMULATED, gymnasium_id
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.solving.episodic import policy_return
 
 
-@pytest.mark.parametrize("name", BUILT_INS)
+@pytest.mark.parametrize("name", [*(x for x in BUILT_INS if x not in SIMULATED), "lost-sales"])
 def test_each_is_registered_passes_the_checker_and_has_a_model(name):
     options = {"lead_time": 2} if name == "lost-sales" else {"size": 4}
     env = gymnasium.make(gymnasium_id(name), **options)

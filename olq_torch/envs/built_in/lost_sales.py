@@ -2,25 +2,38 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box
 from pydantic import Field, model_validator
 from scipy.special import gammaln, xlogy
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import NonNegative
-from olq_torch.envs.finite import Recipe
+from olq_torch.envs.built_in.simulated import (
+    Dynamics,
+    Entries,
+    Rule,
+    SimulatedEnv,
+    at_most,
+    positive_part,
+)
+from olq_torch.envs.built_in.tuning import as_rule, descend
 from olq_torch.mdp.model import FiniteMDP
 
 Quantity = Annotated[int, Field(ge=1, le=10**6)]
+USUAL_LEVEL = 25  # of `LostSales.base_stock`, at the default options
 
 
-class LostSales(Recipe):
-    """Lost sales with a lead time (Zipkin's test bed). The reward is minus the cost."""
+class LostSales(Dynamics):
+    """Lost sales with a lead time (Zipkin's test bed). The reward is minus the cost.
+
+    The observation is the stock on hand, then the orders under way, oldest first.
+    """
 
     lead_time: Annotated[int, Field(ge=1, le=1000)] = 4
     """Steps before an order can serve demand."""
@@ -65,63 +78,64 @@ class LostSales(Recipe):
         chance[-1] += max(1 - chance.sum(), 0)
         return chance
 
-    def draw_demand(self, rng: np.random.Generator) -> int:
+    def observation_space(self) -> Box:
+        return Box(0, np.array(self.sizes) - 1, dtype=np.int64)
+
+    def action_sizes(self) -> list[int]:
+        return [self.max_order + 1]
+
+    def draw(self, rng: np.random.Generator, size: Any = None) -> Any:
         if self.distribution == "geometric":
-            return min(rng.geometric(1 / (1 + self.demand)) - 1, self.max_demand)
-        return min(rng.poisson(self.demand), self.max_demand)
+            return at_most(rng.geometric(1 / (1 + self.demand), size) - 1, self.max_demand)
+        return at_most(rng.poisson(self.demand, size), self.max_demand)
 
     def cost(self, stock: Any, demand: Any) -> Any:
         left = stock - demand
-        return self.holding * left * (left > 0) - self.penalty * left * (left < 0)
+        return self.holding * positive_part(left) + self.penalty * positive_part(-left)
+
+    def advance(self, state: Entries, action: Entries, draw: Any) -> tuple[Entries, Any]:
+        stock, arriving, *later = *state, *action
+        on_hand = at_most(positive_part(stock - draw) + arriving, self.max_stock)
+        return [on_hand, *later], self.cost(stock, draw)
+
+    def base_stock(self, state: Entries, levels: Sequence[Any]) -> Entries:
+        """Order up to one level of all that is on hand or under way."""
+        return [at_most(positive_part(levels[0] - sum(state)), self.max_order)]
+
+    def usual_rule(self) -> Rule:
+        """The base-stock rule, with its level tuned."""
+        guess = [round(min(self.demand, self.max_order) * (self.lead_time + 1))]
+        levels = descend(self, self.base_stock, guess, steps=4000 + 20 * self.lead_time)
+        return as_rule(self.base_stock, levels)
 
     def environment(self) -> gymnasium.Env[Any, Any]:
         return LostSalesEnv(self)
 
     def model(self) -> FiniteMDP:
         actions = self.max_order + 1
-        pipelines = actions ** (self.lead_time - 1)
-        states = (self.max_stock + 1) * pipelines
+        states = math.prod(self.sizes)
         limits.check_entries(states * actions * (self.max_demand + 1))
         s, a, demand = np.ogrid[:states, :actions, : self.max_demand + 1]
-        chance = self.demand_chances()[demand]
-        stock, pipeline = np.divmod(s, pipelines)
-        arriving, later = np.divmod(pipeline * actions + a, pipelines)
-        on_hand = np.minimum(np.maximum(stock - demand, 0) + arriving, self.max_stock)
-        outcomes = (on_hand * pipelines + later, chance, -self.cost(stock, demand))
+        state = list(np.indices(self.sizes).reshape(-1, states, 1, 1))
+        following, cost = self.advance(state, [a], demand)
+        s2 = np.ravel_multi_index(tuple(following), self.sizes)
+        outcomes = (s2, self.demand_chances()[demand], -cost)
         return FiniteMDP.from_outcomes(states, actions, s, a, *outcomes)
 
 
-class LostSalesEnv(gymnasium.Env[Any, Any]):
-    """The observation is the stock on hand, then the orders under way, oldest first."""
-
-    objective = "per-step"
-
-    def __init__(self, recipe: LostSales) -> None:
-        self.recipe = recipe
-        self.observation_space = Box(0, np.array(recipe.sizes) - 1, dtype=np.int64)
-        self.action_space = Discrete(recipe.max_order + 1)
-        self.state = [0] * recipe.lead_time
-
+class LostSalesEnv(SimulatedEnv):
     @property
     def model(self) -> FiniteMDP | None:
         """The exact model, or None where it does not fit."""
         return _model_if_it_fits(self.recipe)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        super().reset(seed=seed)
-        self.state = [0] * self.recipe.lead_time
-        return np.array(self.state), {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        recipe = self.recipe
-        if not 0 <= action <= recipe.max_order:
-            raise InputError(f"The action {action} is not in {self.action_space}.")
-        demand = recipe.draw_demand(self.np_random)
-        stock, arriving, *later = *self.state, int(action)
-        self.state = [min(max(stock - demand, 0) + arriving, recipe.max_stock), *later]
-        return np.array(self.state), -recipe.cost(stock, demand), False, False, {}
+def usual_rule(observation: Any) -> int:
+    """The best base-stock rule at the default options."""
+    return _USUAL_RULE(observation)
+
+
+_USUAL_RULE = as_rule(LostSales().base_stock, [USUAL_LEVEL])
 
 
 @functools.lru_cache(maxsize=1)
