@@ -7,7 +7,8 @@ import numpy as np
 
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.options import check_seed
-from olq_torch.envs.rules import Step, finite_reward, read_mask, through_restart
+from olq_torch.envs.masks import read_mask
+from olq_torch.envs.rules import Step, finite_reward, through_restart
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.spaces import Space, index_actions
 

@@ -6,7 +6,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from olq_torch.agents.loop import World
-from olq_torch.envs.rules import Step
+from olq_torch.envs.batches import Batch
+from olq_torch.envs.masks import Mask
+from olq_torch.envs.rules import Step, Steps
 from olq_torch.envs.task import Task
 
 
@@ -77,6 +79,18 @@ class LearnsInBatches(Protocol):
 
         One round of steps may come in pieces, which must not change what is learned.
         """
+
+
+@runtime_checkable
+class PlaysRounds(Protocol):
+    """The two above on arrays, with no Python for each environment. The deep agents have these."""
+
+    def act_round(
+        self, observations: Batch, masks: Mask, lanes: np.ndarray, greedy: bool = False
+    ) -> Batch:
+        """Actions for these lanes. The masks are checked, and are as in `Steps`."""
+
+    def update_round(self, steps: Steps) -> None: ...
 
 
 @runtime_checkable

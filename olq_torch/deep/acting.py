@@ -17,7 +17,7 @@ from olq_torch.deep.masks import KnownMasks
 from olq_torch.deep.replay import Replay
 from olq_torch.deep.scaling import RewardScaler
 from olq_torch.deep.traps import Detours, find_detours
-from olq_torch.envs.rules import read_mask
+from olq_torch.envs.masks import read_mask
 from olq_torch.envs.spaces import index_states
 
 POLICY_CHUNK = 4096  # states whose values are worked out at once

@@ -12,6 +12,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from olq_torch.core.hints import seldom
+from olq_torch.core.jit import jit
 from olq_torch.envs.task import Task
 
 # Entries of `Counts.totals`. The last two are regret that the other counts do not show.
@@ -51,6 +52,23 @@ def count_episode(counts: Counts, episode_return: float, length: int) -> None:
     counts.totals[EPISODE_STEPS] += length
 
 
+@jit
+def _add_steps(
+    lanes: Any, actions: Any, rewards: Any, following: Any, ends: Any, *arrays: Any
+) -> None:
+    counts = Counts(*arrays)  # Numba is slow to take a NamedTuple from Python
+    for i, lane in enumerate(lanes):
+        count_step(counts, counts.state[lane], actions[i], counts.age[lane])
+        counts.totals[REWARD] += rewards[i]
+        counts.open_return[lane] += rewards[i]
+        counts.age[lane] += 1
+        counts.state[lane] = following[i]
+        if ends[i]:
+            count_episode(counts, counts.open_return[lane], counts.age[lane])
+            counts.starts[following[i]] += 1
+            counts.age[lane], counts.open_return[lane] = 0, 0.0
+
+
 class Ledger:
     """Without a model it keeps the totals alone, and every state and action may be given as 0."""
 
@@ -75,16 +93,16 @@ class Ledger:
         counts.starts[s] += 1
         counts.state[lane], counts.age[lane], counts.open_return[lane] = s, 0, 0.0
 
-    def add_step(self, lane: int, a: int, reward: float, s2: int) -> None:
-        counts = self.counts
-        count_step(counts, counts.state[lane], a, counts.age[lane])
-        counts.totals[REWARD] += reward
-        counts.open_return[lane] += reward
-        counts.age[lane] += 1
-        counts.state[lane] = s2
-
-    def end_episode(self, lane: int) -> None:
-        count_episode(self.counts, self.counts.open_return[lane], self.counts.age[lane])
+    def add_steps(
+        self,
+        lanes: np.ndarray,
+        actions: np.ndarray,
+        rewards: np.ndarray,
+        following: np.ndarray,
+        ends: np.ndarray,
+    ) -> None:
+        """Where `ends` is true, the episode is over, and a new one begins in `following`."""
+        _add_steps(lanes, actions, rewards, following, ends, *self.counts)
 
     def abandon_episodes(self) -> None:
         """They cannot go on, through no fault of the learner's. New ones must be begun."""

@@ -8,12 +8,15 @@ time limit is no part of a model, so it is lifted where regret is measured again
 """
 
 import math
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numba.extending import register_jitable
 
 from olq_torch.core.errors import DivergenceError, InputError, brief
+from olq_torch.envs import batches
+from olq_torch.envs.masks import replace_masks, split_masks, stack_masks
 
 Objective = Literal["per-step", "per-episode"]
 OBJECTIVES = ("per-step", "per-episode")
@@ -30,6 +33,60 @@ class Step(NamedTuple):
     truncated: bool = False
     next_mask: np.ndarray | None = None
     lane: int = 0  # which of several environments
+
+
+class Steps(NamedTuple):
+    """Several transitions: each field of `Step` as a batch.
+
+    Masks are [B, A] booleans, or None if no lane has one. A row with no action stands for no mask.
+    """
+
+    observations: batches.Batch
+    actions: batches.Batch
+    rewards: np.ndarray
+    next_observations: batches.Batch
+    terminated: np.ndarray
+    truncated: np.ndarray
+    next_masks: np.ndarray | None
+    lanes: np.ndarray
+
+    @classmethod
+    def of(cls, steps: Sequence[Step]) -> Self:
+        seen, actions, rewards, following, terminated, truncated, masks, lanes = zip(
+            *steps, strict=True
+        )
+        return cls(
+            observations=seen,
+            actions=actions,
+            rewards=np.array(rewards, np.float64),
+            next_observations=following,
+            terminated=np.array(terminated, np.bool_),
+            truncated=np.array(truncated, np.bool_),
+            next_masks=stack_masks(masks),
+            lanes=np.array(lanes, np.int64),
+        )
+
+    def one_by_one(self) -> list[Step]:
+        return list(
+            map(
+                Step,
+                batches.listed(self.observations),
+                batches.listed(self.actions),
+                self.rewards.tolist(),
+                batches.listed(self.next_observations),
+                self.terminated.tolist(),
+                self.truncated.tolist(),
+                split_masks(self.next_masks, len(self.lanes)),
+                self.lanes.tolist(),
+            )
+        )
+
+
+def part_of(columns: Any, part: slice | np.ndarray) -> Any:
+    """Some rows of a NamedTuple of batches, such as `Steps`."""
+    if isinstance(part, slice):
+        return columns._make(None if x is None else x[part] for x in columns)
+    return columns._make(None if x is None else batches.select(x, part) for x in columns)
 
 
 GOES_ON, RESTARTS, TERMINATES, TIMES_OUT = range(4)  # the last two end an episode
@@ -54,6 +111,20 @@ def through_restart(step: Step, restart: Any, mask: np.ndarray | None) -> Step:
     )
 
 
+def through_restarts(steps: Steps, restarts: batches.Batch, masks: np.ndarray | None) -> Steps:
+    """`through_restart` for those of `steps` that terminated."""
+    ended = steps.terminated.nonzero()[0]
+    if not len(ended):
+        return steps
+    restarts = batches.select(restarts, ended)
+    return steps._replace(
+        next_observations=batches.replace(steps.next_observations, ended, restarts),
+        next_masks=replace_masks(steps.next_masks, ended, masks),
+        terminated=np.zeros_like(steps.terminated),
+        truncated=steps.truncated & ~steps.terminated,
+    )
+
+
 def finite_reward(reward: Any, step: int) -> float:
     """`reward` as a float. An array or a tensor of one number will do."""
     try:
@@ -65,23 +136,3 @@ def finite_reward(reward: Any, step: int) -> float:
     if not math.isfinite(number):
         raise DivergenceError(f"The reward at step {step} is {str(number).replace('nan', 'NaN')}.")
     return number
-
-
-def read_mask(mask: Any, actions: int, may_be_empty: bool = False) -> np.ndarray | None:
-    """A copy of `mask` as [A] booleans. Only a state that ends an episode may lack all actions."""
-    if mask is None:
-        return None
-    try:
-        flags = np.asarray(mask.cpu() if hasattr(mask, "cpu") else mask).reshape(actions)
-        allowed = flags.astype(bool)
-        if flags.dtype != bool and (allowed != flags).any():
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(
-            f"A mask is 0 or 1 for each of the {actions} actions, not {brief(mask)}."
-        ) from None
-    if allowed.any():
-        return allowed
-    if not may_be_empty:
-        raise InputError("The mask allows no action, although the episode goes on.")
-    return None

@@ -1,5 +1,7 @@
 """Numbering the elements of finite Gymnasium spaces from 0."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -20,6 +22,9 @@ class Indexer:
         self._digits = [digit for leaf in leaves(space) for digit in digit_ranges(leaf)]
         self._is_scalar = isinstance(space, spaces.Discrete)
         self.size = math.prod(len(digit) for digit in self._digits)
+        self._fits_arrays = (
+            space.shape is not None and self.size < 2**62 and 0 < len(self._digits) <= 32
+        )
 
     def index(self, element: Any) -> int:
         """The element's number. It checks, because compiled code does not."""
@@ -42,6 +47,30 @@ class Indexer:
             index, position = divmod(index, len(digit))
             values.append(digit[position])
         return _assemble(self.space, reversed(values))
+
+    def indices(self, elements: Any) -> np.ndarray:
+        """`index` for a batch."""
+        if self._is_worth_arrays(elements) and elements.dtype.kind in "iu":
+            starts, sizes = self._ranges
+            with contextlib.suppress(ValueError):  # `index` will name the culprit
+                digits = np.reshape(elements, (len(elements), len(sizes))) - starts
+                return np.ravel_multi_index(tuple(digits.T), sizes)
+        return np.array([self.index(element) for element in elements], np.int64)
+
+    def elements(self, indices: np.ndarray) -> Any:
+        """`element` for a batch."""
+        if not self._is_worth_arrays(indices):
+            return [self.element(index) for index in indices.tolist()]
+        starts, sizes = self._ranges
+        digits = np.stack(np.unravel_index(indices, sizes), axis=1) + starts
+        return digits.astype(self.space.dtype).reshape(-1, *self.space.shape or ())
+
+    def _is_worth_arrays(self, batch: Any) -> bool:
+        return self._fits_arrays and isinstance(batch, np.ndarray) and len(batch) > 1
+
+    @functools.cached_property
+    def _ranges(self) -> tuple[np.ndarray, tuple[int, ...]]:
+        return np.array([digit.start for digit in self._digits]), tuple(map(len, self._digits))
 
 
 def is_finite(space: Space) -> bool:

@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,11 @@ import torch
 
 from olq_torch.agents.loop import World
 from olq_torch.core.errors import InputError
-from olq_torch.envs import calls, layers, rules
+from olq_torch.envs import batches, calls, layers, rules
+from olq_torch.envs.batches import Batch
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.ledger import EPISODES, Ledger
+from olq_torch.envs.masks import split_masks
 from olq_torch.envs.snapshot import freeze, restore, snapshot, thaw
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import FLAT_REWARD_NOTE, Task
@@ -21,7 +22,8 @@ from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.simulator import simulator_for
 from olq_torch.runner.masks import mask_notes
 from olq_torch.runner.player import Player
-from olq_torch.runner.sources import EnvSource, Source, Transition
+from olq_torch.runner.rounds import Move, Round
+from olq_torch.runner.sources import Source
 
 RESTART_NOTE = (
     "The environment's state cannot be saved, so resuming began a new episode. "
@@ -125,36 +127,36 @@ class PythonDriver(Driver):
                 "This learner reads its steps as one trajectory, so it needs envs = 1."
             )
         self._source = source
-        self._waiting: deque[Transition] = deque()  # taken, but not yet learned from
+        self._waiting: Round | None = None  # taken, but not yet learned from
         self._extremes = [np.inf, -np.inf]  # of the rewards
         self._evidence = None
         if task.model and task.needs_watching:
             self._evidence = Evidence(task.model, task.allows_noise)
         self._streams = repr(calls.global_streams())
-        if task.model:
-            self._states = Indexer(source.observation_space)
-            self._actions = Indexer(source.action_space)
+        self._states = Indexer(source.observation_space) if task.model else None
+        self._actions = Indexer(source.action_space) if task.model else None
+        self._zeros = np.zeros(len(source.observations), np.int64)  # with no model, all are 0
         self._begin_episodes()
 
     def advance(self, steps: int) -> None:
-        source, waiting = self._source, self._waiting
+        source, end = self._source, self.steps + steps
         with layers.without_time_limits([] if self._task.has_time_outs else self._envs):
-            while steps:
-                while not waiting:
-                    lanes = source.lanes_to_act()
-                    seen = [source.observations[i] for i in lanes], [source.masks[i] for i in lanes]
-                    waiting.extend(source.step(self._player.act(*seen) if lanes else []))
-                batch = [self._count(waiting.popleft()) for _ in range(min(steps, len(waiting)))]
-                self._player.learn(batch)
-                steps -= len(batch)
+            while self.steps < end:
+                moves, self._waiting = self._waiting or source.play(self._player.act), None
+                if len(moves.lanes) > (wanted := end - self.steps):
+                    self._waiting = rules.part_of(moves, slice(wanted, None))
+                    moves = rules.part_of(moves, slice(wanted))
+                self._player.learn(self._count(moves))
 
     def objection(self) -> str:
         return self.distrust or (self._evidence.objection() if self._evidence else "")
 
     def state_dict(self) -> dict[str, Any]:
         source, position = self._source, None
+        waiting = list(map(tuple, self._waiting.one_by_one())) if self._waiting else []
+        masks = split_masks(source.masks, len(source.observations))
         with contextlib.suppress(TypeError):  # observations that are not plain data
-            position = freeze([source.observations, source.masks, list(map(tuple, self._waiting))])
+            position = freeze([batches.listed(source.observations), masks, waiting])
         return super().state_dict() | {
             "position": position,
             "extremes": list(self._extremes),
@@ -166,7 +168,7 @@ class PythonDriver(Driver):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         source = self._source
-        assert isinstance(source, EnvSource)  # only experiments resume, and they have no vectors
+        source.steps = self.steps
         self._extremes = list(state.get("extremes", self._extremes))
         source.reader.was_offered, source.reader.stood_in = state.get("mask_use", (False, False))
         if self._evidence and state.get("evidence") and not self.distrust:
@@ -181,68 +183,57 @@ class PythonDriver(Driver):
             return
         for env, saved in zip(self._envs, state["envs"], strict=True):
             restore(env, saved)
-        source.observations, source.masks, waiting = thaw(state["position"])
-        self._waiting = deque(Transition(*fields) for fields in waiting)
+        observations, masks, waiting = thaw(state["position"])
+        source.stand_at(observations, masks)
+        source.steps += len(waiting)
+        self._waiting = Round.of([Move(*fields) for fields in waiting]) if waiting else None
 
     def _mask_use(self) -> tuple[bool, bool]:
         reader = self._source.reader
         return reader.was_offered, reader.stood_in or super()._mask_use()[1]
 
     def _begin_episodes(self) -> None:
-        for lane, observation in enumerate(self._source.observations):
-            self.ledger.begin_episode(lane, self._state(observation))
+        for lane, state in enumerate(self._numbered(self._states, self._source.observations)):
+            self.ledger.begin_episode(lane, state)
 
-    def _state(self, observation: Any) -> int:
-        return self._states.index(observation) if self._task.model else 0
+    def _numbered(self, indexer: Indexer | None, batch: Batch) -> np.ndarray:
+        return indexer.indices(batch) if indexer else self._zeros[: len(batch)]
 
-    def _count(self, moved: Transition) -> rules.Step:
-        """Enter a transition in the ledger, and return it as the learner is to see it."""
-        task, ledger, lane = self._task, self.ledger, moved.lane
-        step = rules.Step(
-            observation=moved.observation,
-            action=moved.action,
-            reward=rules.finite_reward(moved.reward, self.steps + 1),
-            next_observation=moved.next_observation,
-            terminated=moved.terminated,
-            truncated=moved.truncated,
-            next_mask=moved.next_mask,
-            lane=lane,
-        )
-        end = rules.ending(task.per_episode, moved.terminated, moved.truncated)
-        following = self._state(moved.next_observation if end == rules.GOES_ON else moved.restart)
+    def _count(self, moves: Round) -> rules.Steps:
+        """Enter transitions in the ledger, and return them as the learner is to see them."""
+        task, steps = self._task, moves.steps
         if self._evidence:
-            self._witness(self._evidence, moved, step.reward)
-        a = self._actions.index(moved.action) if task.model else 0
-        ledger.add_step(lane, a, step.reward, following)
-        self.steps += 1
+            self._witness(self._evidence, moves)
         # A model's per-step form has no episodes. Without a model they are worth reporting.
-        if end != rules.GOES_ON and task.has_time_outs:
-            ledger.end_episode(lane)
-            ledger.begin_episode(lane, following)
-        if not task.per_episode and not task.model:
-            self._watch_for_flat_rewards(step.reward)
-        if end == rules.RESTARTS:
-            return rules.through_restart(step, moved.restart, moved.restart_mask)
-        return step
+        ends = (moves.terminated | moves.truncated) & task.has_time_outs
+        actions = self._numbered(self._actions, moves.actions)
+        following = self._numbered(self._states, moves.following)
+        self.ledger.add_steps(moves.lanes, actions, moves.rewards, following, ends)
+        self.steps += len(ends)
+        if task.per_episode:
+            return steps
+        if not task.model:
+            self._watch_for_flat_rewards(moves.rewards.tolist())
+        return rules.through_restarts(steps, moves.following, moves.following_masks)
 
-    def _witness(self, evidence: Evidence, moved: Transition, reward: float) -> None:
+    def _witness(self, evidence: Evidence, moves: Round) -> None:
         counts = self.ledger.counts
-        s, a = int(counts.state[moved.lane]), self._actions.index(moved.played)
-        s2 = 0 if moved.terminated else self._state(moved.next_observation)
-        evidence.add_step(s, a, reward, s2, moved.terminated)
-        if not moved.terminated:
-            age = int(counts.age[moved.lane]) + 1
-            evidence.add_clock(age, self._task.limit_in_force, moved.truncated)
-        if moved.terminated or moved.truncated:
-            evidence.add_start(self._state(moved.restart))
-        elif moved.next_mask is not None:
-            evidence.add_mask(s2, moved.next_mask, evidence.model.available[s2])
+        assert self._states and self._actions
+        for move in moves.one_by_one():
+            s, a = int(counts.state[move.lane]), self._actions.index(move.played)
+            s2 = 0 if move.terminated else self._states.index(move.next_observation)
+            evidence.add_step(s, a, move.reward, s2, move.terminated)
+            if not move.terminated:
+                age = int(counts.age[move.lane]) + 1
+                evidence.add_clock(age, self._task.limit_in_force, move.truncated)
+            if move.terminated or move.truncated:
+                evidence.add_start(self._states.index(move.restart))
+            elif move.next_mask is not None:
+                evidence.add_mask(s2, move.next_mask, evidence.model.available[s2])
 
-    def _watch_for_flat_rewards(self, reward: float) -> None:
-        low, high = self._extremes = [
-            min(self._extremes[0], reward),
-            max(self._extremes[1], reward),
-        ]
+    def _watch_for_flat_rewards(self, rewards: list[float]) -> None:
+        low, high = self._extremes
+        low, high = self._extremes = [min(low, *rewards), max(high, *rewards)]
         # All zeros may only mean that the reward has not been found yet.
         is_flat = self.ledger.counts.totals[EPISODES] >= 3 and low == high != 0
         if is_flat and FLAT_REWARD_NOTE not in self.events:

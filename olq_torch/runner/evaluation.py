@@ -130,7 +130,10 @@ class Evaluator:
         (observation, info), total = calls.reset(env, seed), 0.0
         for length in range(1, cap + 1):
             mask = masks.read(observation, info)
-            action = masks.playable(observation, self._player.act_greedily(observation, mask), mask)
+            action = self._player.act_greedily(observation, mask)
+            (action,) = masks.playable(
+                [observation], [action], None if mask is None else mask[None]
+            )
             observation, reward, terminated, truncated, info = calls.step(env, action)
             total += finite_reward(reward, length)
             if terminated or truncated:

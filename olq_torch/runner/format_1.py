@@ -19,7 +19,7 @@ from olq_torch.envs.snapshot import freeze, restore, thaw
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import Task
 from olq_torch.runner.masks import Masks
-from olq_torch.runner.sources import Transition
+from olq_torch.runner.rounds import Move
 
 UNCOUNTED = "The release that began this run counted its steps against no model, or another one."
 TIME_LIMIT_NOTE = (
@@ -74,7 +74,7 @@ def _python_position(
             counts.age[lane] = layers.episode_age(env)
 
     waiting, standing = [], list(observations)
-    for moved in (Transition(*fields) for fields in thaw(old["waiting"])):
+    for moved in (Move(*fields) for fields in thaw(old["waiting"])):
         standing[moved.lane] = moved.observation  # the counts are a step behind this environment
         ended_at = counts.time_limit if moved.truncated else 0
         counts.age[moved.lane] = max((counts.age[moved.lane] or ended_at) - 1, 0)

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ from olq_torch.agents import protocol
 from olq_torch.agents.registry import agent_name
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Options
-from olq_torch.envs.rules import Step
+from olq_torch.envs import batches
+from olq_torch.envs.batches import Batch
+from olq_torch.envs.masks import Mask, allowed_by, split_masks
+from olq_torch.envs.rules import Steps
 from olq_torch.envs.task import Task
-
-Mask = np.ndarray | None
 
 
 class Player:
@@ -39,6 +39,11 @@ class Player:
         self._batch_takes_masks = self._acts_in_batches and _takes(agent.act_batch, "masks")
         self._learns_in_batches = isinstance(agent, protocol.LearnsInBatches) and _stands_for(
             agent, "update_batch", "update"
+        )
+        plays_rounds = isinstance(agent, protocol.PlaysRounds)
+        self._acts_on_arrays = plays_rounds and _stands_for(agent, "act_round", "act", "act_batch")
+        self._learns_from_arrays = plays_rounds and _stands_for(
+            agent, "update_round", "update", "update_batch"
         )
 
     @property
@@ -72,28 +77,34 @@ class Player:
         if isinstance(self.agent, protocol.Prepares):
             self.agent.prepare(task, steps)
 
-    def act(self, observations: Sequence[Any], masks: Sequence[Mask]) -> Sequence[Any]:
-        known = next((mask for mask in masks if mask is not None), None)
-        if known is not None and self._batch_takes_masks:
-            whole = [np.ones_like(known) if mask is None else mask for mask in masks]
-            return self.agent.act_batch(observations, masks=np.stack(whole))
-        if self._acts_in_batches and (known is None or not self._takes_mask):
-            return self.agent.act_batch(observations)
-        pairs = zip(observations, masks, strict=True)
-        return [self.agent.act(observation, **self._masked(mask)) for observation, mask in pairs]
+    def act(
+        self, observations: Batch, masks: Mask, lanes: np.ndarray, greedy: bool = False
+    ) -> Batch:
+        """An action for each of these lanes, by the widest method that the agent has."""
+        if self._acts_on_arrays:
+            return self.agent.act_round(observations, masks, lanes, greedy)
+        observations = batches.listed(observations)
+        if self._acts_in_batches and not greedy:
+            if masks is not None and self._batch_takes_masks:
+                return self.agent.act_batch(observations, masks=allowed_by(masks))
+            if masks is None or not self._takes_mask:
+                return self.agent.act_batch(observations)
+        how = {"greedy": True} if greedy else {}
+        pairs = zip(observations, split_masks(masks, len(lanes)), strict=True)
+        return [self.agent.act(seen, **how, **self._masked(mask)) for seen, mask in pairs]
 
     def act_greedily(self, observation: Any, mask: Mask) -> Any:
         return self.agent.act(observation, greedy=True, **self._masked(mask))
 
-    def learn(self, steps: Sequence[Step]) -> None:
-        if self._learns_in_batches:
-            self.agent.update_batch(steps)
-            return
-        for step in steps:
-            if self._takes_next_mask and step.next_mask is not None:
-                self.agent.update(*step[:6], next_mask=step.next_mask)
-            else:
-                self.agent.update(*step[:6])
+    def learn(self, steps: Steps) -> None:
+        if self._learns_from_arrays:
+            self.agent.update_round(steps)
+        elif self._learns_in_batches:
+            self.agent.update_batch(steps.one_by_one())
+        else:
+            for step in steps.one_by_one():
+                has_mask = self._takes_next_mask and step.next_mask is not None
+                self.agent.update(*step[:6], **{"next_mask": step.next_mask} if has_mask else {})
 
     def diagnostics(self) -> dict[str, float]:
         signals = self.agent.diagnostics() if self._diagnoses else {}
@@ -114,12 +125,12 @@ def _takes(method: Any, parameter: str) -> bool:
         return False
 
 
-def _stands_for(agent: Any, batched: str, single: str) -> bool:
-    """False if the user replaced the single method later, so that the batch would bypass it."""
+def _stands_for(agent: Any, wide: str, *narrow: str) -> bool:
+    """False if the user replaced a narrower method later, so that the wide one would bypass it."""
     for owner in (agent, *type(agent).__mro__):
         names = getattr(owner, "__dict__", {})
-        if batched in names or single in names:
-            return batched in names
+        if any(name in names for name in (wide, *narrow)):
+            return wide in names
     return True
 
 

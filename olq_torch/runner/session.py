@@ -155,7 +155,7 @@ class Session:
             return CompiledDriver(player, task, env, simulated)
         source = EnvSource(envs, task, seed)
         if stays and ours:
-            source.arrive(0, ours.state, ours.info())
+            source.stand_at([ours.state], [source.reader.read(ours.state, ours.info())])
         else:
             source.reset()
         return PythonDriver(player, task, source, envs)

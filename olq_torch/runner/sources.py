@@ -1,32 +1,21 @@
-"""Turning Gymnasium environments, single or vector, into a stream of true transitions."""
+"""Turning Gymnasium environments, single or vector, into rounds of true transitions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from olq_torch.core.random import derive_seed
-from olq_torch.envs import calls
+from olq_torch.envs import batches, calls
+from olq_torch.envs.batches import Batch
+from olq_torch.envs.masks import Mask, replace_masks, stack_masks
+from olq_torch.envs.rules import finite_reward, part_of
 from olq_torch.envs.task import Task
-from olq_torch.runner.masks import Masks
+from olq_torch.runner.masks import Masks, lane_entries
+from olq_torch.runner.rounds import Move, Round
 
-
-class Transition(NamedTuple):
-    """What an environment did. `restart` is the first observation after an episode's end."""
-
-    lane: int
-    observation: Any
-    action: Any  # as the agent asked for it
-    reward: Any
-    next_observation: Any
-    terminated: bool
-    truncated: bool
-    restart: Any = None
-    played: Any = None  # the action, or its stand-in
-    next_mask: np.ndarray | None = None
-    restart_mask: np.ndarray | None = None
+Policy = Callable[[Batch, Mask, np.ndarray], Batch]  # from observations, masks and their lanes
 
 
 class Source:
@@ -35,42 +24,21 @@ class Source:
     def __init__(self, task: Task, observation_space: Any, action_space: Any, lanes: int) -> None:
         self.observation_space, self.action_space = observation_space, action_space
         self.reader = Masks(task, observation_space, action_space)
-        self.observations: list[Any] = [None] * lanes
-        self.masks: list[np.ndarray | None] = [None] * lanes
+        self.lanes = np.arange(lanes)
+        self.observations: Batch = [None] * lanes
+        self.masks: Mask = None
+        self.steps = 0  # handed out so far, by which a bad reward is named
 
-    def lanes_to_act(self) -> Sequence[int]:
-        return range(len(self.observations))
-
-    def step(self, actions: Sequence[Any]) -> list[Transition]:
-        """`actions` are for `lanes_to_act`."""
+    def reset(self, step: int = 0) -> None:
         raise NotImplementedError
 
-    def arrive(self, lane: int, observation: Any, info: Any, is_final: bool = False) -> None:
-        self.observations[lane] = observation
-        self.masks[lane] = self.reader.read(observation, info, is_final)
+    def play(self, policy: Policy) -> Round:
+        """Step every lane. The round has at least one transition, and its rewards are finite."""
+        raise NotImplementedError
 
-    def _playable(self, lane: int, action: Any) -> Any:
-        return self.reader.playable(self.observations[lane], action, self.masks[lane])
-
-    def _moved(self, lane: int, action: Any, played: Any, outcome: Sequence[Any]) -> Transition:
-        """`outcome` is what Gymnasium's `step` returns."""
-        before, (seen, reward, terminated, truncated, info) = self.observations[lane], outcome
-        self.arrive(lane, seen, info, is_final=terminated or truncated)
-        return Transition(
-            lane=lane,
-            observation=before,
-            action=action,
-            played=played,
-            reward=reward,
-            next_observation=seen,
-            next_mask=self.masks[lane],
-            terminated=terminated,
-            truncated=truncated,
-        )
-
-    def _restarted(self, ended: Transition, observation: Any, info: Any) -> Transition:
-        self.arrive(ended.lane, observation, info)
-        return ended._replace(restart=observation, restart_mask=self.masks[ended.lane])
+    def stand_at(self, observations: Sequence[Any], masks: Sequence[Mask]) -> None:
+        """Take up environments that are under way."""
+        self.observations, self.masks = list(observations), stack_masks(masks)
 
 
 class EnvSource(Source):
@@ -81,92 +49,150 @@ class EnvSource(Source):
         self.envs, self._seed, self._has_time_outs = envs, seed, task.has_time_outs
 
     def reset(self, step: int = 0) -> None:
-        for lane, env in enumerate(self.envs):
-            self.arrive(lane, *calls.reset(env, lane_seed(self._seed, lane, step)))
+        seeds = (lane_seed(self._seed, lane, step) for lane in range(len(self.envs)))
+        starts = list(map(calls.reset, self.envs, seeds))
+        self.stand_at([seen for seen, _ in starts], [self.reader.read(*start) for start in starts])
 
-    def step(self, actions: Sequence[Any]) -> list[Transition]:
-        transitions = []
-        for lane, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
-            played = self._playable(lane, action)
-            seen, reward, terminated, truncated, info = calls.step(env, played)
-            truncated &= self._has_time_outs
-            moved = self._moved(lane, action, played, (seen, reward, terminated, truncated, info))
-            ended = terminated or truncated
-            transitions.append(self._restarted(moved, *calls.reset(env)) if ended else moved)
-        return transitions
+    def play(self, policy: Policy) -> Round:
+        asked = batches.listed(policy(self.observations, self.masks, self.lanes))
+        played = self.reader.playable(self.observations, asked, self.masks)
+        lanes = zip(range(len(self.envs)), self.observations, asked, played, strict=True)
+        moves = Round.of([self._move(*lane) for lane in lanes])
+        self.observations, self.masks = moves.following, moves.following_masks
+        return moves
+
+    def _move(self, lane: int, before: Any, asked: Any, played: Any) -> Move:
+        seen, reward, terminated, truncated, info = calls.step(self.envs[lane], played)
+        self.steps += 1
+        reward, truncated = finite_reward(reward, self.steps), truncated and self._has_time_outs
+        mask = self.reader.read(seen, info, is_final=terminated or truncated)
+        move = Move(lane, before, asked, reward, seen, terminated, truncated, None, played, mask)
+        if not (terminated or truncated):
+            return move
+        restart, info = calls.reset(self.envs[lane])
+        return move._replace(restart=restart, restart_mask=self.reader.read(restart, info))
+
+
+class Unfinished(NamedTuple):
+    """A round in which episodes ended, whose lanes restart only at the next step."""
+
+    moves: Round
+    lanes: np.ndarray
+    other_lanes: np.ndarray
 
 
 class VectorSource(Source):
-    """A Gymnasium vector environment, under any of its autoreset modes."""
+    """A Gymnasium vector environment, under any of its autoreset modes. It is reset at once."""
 
     def __init__(self, env: VectorEnv[Any, Any, Any], task: Task, seed: int) -> None:
         super().__init__(task, env.single_observation_space, env.single_action_space, env.num_envs)
-        self._env = env
+        self._env, self._seed = env, seed
         # Some releases of Gymnasium share one `metadata` between environments, so it comes second.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
-        self._ended: dict[int, Transition] = {}  # waiting for the step that restarts them
-        stacked, info = env.reset(seed=lane_seed(seed, 0))
-        for lane, observation in enumerate(self._split(stacked)):
-            self.arrive(lane, observation, _info_of(lane, info))
+        self.reset()
 
-    def lanes_to_act(self) -> Sequence[int]:
-        return [lane for lane in super().lanes_to_act() if lane not in self._ended]
+    def reset(self, step: int = 0) -> None:
+        self._unfinished: Unfinished | None = None
+        self._arrive(*self._env.reset(seed=lane_seed(self._seed, 0, step)))
 
-    def step(self, actions: Sequence[Any]) -> list[Transition]:
-        asked = dict(zip(self.lanes_to_act(), actions, strict=True))
-        played = [
-            self._playable(lane, asked[lane]) if lane in asked else self._ended[lane].played
-            for lane in range(len(self.observations))
-        ]
-        empty: Any = create_empty_array(self.action_space, len(played))
-        stacked, rewards, terminated, truncated, infos = self._env.step(
-            concatenate(self.action_space, played, empty)
+    def play(self, policy: Policy) -> Round:
+        moves = self._step(policy)
+        while not len(moves.lanes):
+            moves = self._step(policy)
+        if not np.isfinite(moves.rewards).all():
+            for step, reward in enumerate(moves.rewards, self.steps + 1):
+                finite_reward(reward, step)
+        self.steps += len(moves.lanes)
+        return moves
+
+    def _step(self, policy: Policy) -> Round:
+        before, (asked, played) = self.observations, self._choose(policy)
+        stacked, rewards, *flags, infos = self._env.step(
+            batches.to_vector(self.action_space, played)
         )
-        transitions = []
-        for lane, now in enumerate(self._split(stacked)):
-            info = _info_of(lane, infos)
-            if lane not in asked:  # this step only restarted the lane: it is no transition
-                transitions.append(self._restarted(self._ended.pop(lane), now, info))
-                continue
-            flags = bool(terminated[lane]), bool(truncated[lane])
-            restarted = any(flags) and self._mode is AutoresetMode.SAME_STEP
-            seen, seen_info = _last_of_episode(info) if restarted else (now, info)
-            outcome = seen, rewards[lane], *flags, seen_info
-            moved = self._moved(lane, asked[lane], played[lane], outcome)
-            if any(flags) and not restarted:
-                self._ended[lane] = moved
-            else:
-                transitions.append(self._restarted(moved, now, info) if restarted else moved)
-        if self._ended and self._mode is AutoresetMode.DISABLED:
-            transitions += self._reset_ended()
-        return transitions
+        terminated, truncated = (np.array(flag, np.bool_).reshape(-1) for flag in flags)
+        is_over = terminated | truncated
+        has_restarted = self._mode is AutoresetMode.SAME_STEP
+        self._arrive(stacked, infos, is_final=False if has_restarted else is_over)
+        moves = Round(
+            lanes=self.lanes,
+            observations=before,
+            actions=asked,
+            rewards=self._numbers(rewards),
+            next_observations=self.observations,
+            terminated=terminated,
+            truncated=truncated,
+            following=self.observations,
+            played=played,
+            next_masks=self.masks,
+            following_masks=self.masks,
+        )
+        if self._mode is AutoresetMode.NEXT_STEP:
+            return self._put_off_endings(moves, is_over)
+        if not is_over.any():
+            return moves
+        if has_restarted:
+            return self._with_last_observations(moves, is_over.nonzero()[0], infos)
+        return self._with_restarts(moves, is_over)
 
-    def _reset_ended(self) -> list[Transition]:
-        ended, self._ended = self._ended, {}
-        which = np.isin(np.arange(len(self.observations)), list(ended))
-        stacked, infos = self._env.reset(options={"reset_mask": which})
-        starts = self._split(stacked)
-        return [self._restarted(t, starts[i], _info_of(i, infos)) for i, t in ended.items()]
+    def _choose(self, policy: Policy) -> tuple[Batch, Batch]:
+        """The actions asked for, and those played. A lane that only restarts repeats its last."""
+        seen, masks = self.observations, self.masks
+        if self._unfinished is None:
+            asked = policy(seen, masks, self.lanes)
+            return asked, self.reader.playable(seen, asked, masks)
+        last, _, lanes = self._unfinished
+        if not len(lanes):
+            return last.actions, last.played
+        seen, masks = batches.select(seen, lanes), None if masks is None else masks[lanes]
+        asked = policy(seen, masks, lanes)
+        played = self.reader.playable(seen, asked, masks)
+        return batches.replace(last.actions, lanes, asked), batches.replace(
+            last.played, lanes, played
+        )
 
-    def _split(self, stacked: Any) -> list[Any]:
-        return [calls.kept(x) for x in iterate(self._env.observation_space, stacked)]
+    def _put_off_endings(self, moves: Round, is_over: np.ndarray) -> Round:
+        """An episode's last step comes a round late, in place of the step that only restarts."""
+        if self._unfinished:
+            last, late, _ = self._unfinished
+            is_over[late] = False
+            changes: Any = {"next_masks": replace_masks(moves.next_masks, late, last.next_masks)}
+            for name in ("observations", "rewards", "next_observations", "terminated", "truncated"):
+                earlier = batches.select(getattr(last, name), late)
+                changes[name] = batches.replace(getattr(moves, name), late, earlier)
+            moves, self._unfinished = moves._replace(**changes), None
+        if not is_over.any():
+            return moves
+        self._unfinished = Unfinished(moves, is_over.nonzero()[0], (~is_over).nonzero()[0])
+        return part_of(moves, self._unfinished.other_lanes)
+
+    def _with_last_observations(self, moves: Round, ended: np.ndarray, infos: Any) -> Round:
+        """For lanes that have restarted, where the step led is only in their `info`."""
+        final = lane_entries(infos, "final_obs")
+        last = [calls.kept(final[lane]) for lane in ended]
+        seen = batches.replace(moves.next_observations, ended, last)
+        masks = self.reader.read_lanes(seen, lane_entries(infos, "final_info"), is_final=True)
+        masks = replace_masks(moves.next_masks, ended, masks)
+        return moves._replace(next_observations=seen, next_masks=masks)
+
+    def _with_restarts(self, moves: Round, is_over: np.ndarray) -> Round:
+        ended = is_over.nonzero()[0]
+        self._arrive(*self._env.reset(options={"reset_mask": is_over}), is_final=~is_over)
+        starts = batches.select(self.observations, ended)
+        self.observations = batches.replace(moves.following, ended, starts)
+        self.masks = replace_masks(moves.following_masks, ended, self.masks)
+        return moves._replace(following=self.observations, following_masks=self.masks)
+
+    def _arrive(self, stacked: Any, infos: Any, is_final: Any = False) -> None:
+        self.observations = batches.from_vector(self.observation_space, stacked, len(self.lanes))
+        self.masks = self.reader.read_lanes(self.observations, infos, is_final)
+
+    def _numbers(self, rewards: Any) -> np.ndarray:
+        if isinstance(rewards, np.ndarray) and rewards.size == len(self.lanes):
+            return rewards.astype(np.float64).reshape(-1)
+        return np.array([finite_reward(x, step) for step, x in enumerate(rewards, self.steps + 1)])
 
 
 def lane_seed(seed: int, lane: int, step: int = 0) -> int:
     return derive_seed(seed, lane, step) % 2**32  # some environments take no more bits
-
-
-def _info_of(lane: int, infos: Any) -> dict[str, Any]:
-    """What we use of one lane's `info`. In a vector's, `_key` says which lanes have `key`."""
-    if isinstance(infos, list):
-        return infos[lane]
-    return {
-        key: _info_of(lane, infos[key]) if isinstance(infos[key], dict) else infos[key][lane]
-        for key in ("action_mask", "final_info")
-        if key in infos and (f"_{key}" not in infos or infos[f"_{key}"][lane])
-    } | ({"final_obs": infos["final_obs"][lane]} if "final_obs" in infos else {})
-
-
-def _last_of_episode(info: dict[str, Any]) -> tuple[Any, Any]:
-    return calls.kept(info["final_obs"]), info.get("final_info")

@@ -7,7 +7,8 @@ import numpy as np
 from olq_torch.core.errors import InputError
 from olq_torch.envs import calls
 from olq_torch.envs.layers import time_limit
-from olq_torch.envs.rules import finite_reward, read_mask
+from olq_torch.envs.masks import read_mask
+from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.snapshot import snapshot
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.trust.evidence import Evidence
