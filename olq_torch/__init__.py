@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from olq_torch.experiments import load_agent, run_experiment
     from olq_torch.reports.report import report_figures
     from olq_torch.runner.api import run
+    from olq_torch.runner.scoring.api import evaluate
 
 __version__ = "0.2.0"
 
@@ -28,6 +29,7 @@ _HOMES = {
     "DivergenceError": "core.errors",
     "InputError": "core.errors",
     "certify_claims": "certify.certificate",
+    "evaluate": "runner.scoring.api",
     "load_agent": "experiments",
     "make_agent": "agents.registry",
     "make_env": "envs.factory",
@@ -46,6 +48,7 @@ __all__ = [
     "agents",
     "certify_claims",
     "deep",
+    "evaluate",
     "load_agent",
     "make_agent",
     "make_env",

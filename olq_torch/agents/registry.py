@@ -29,6 +29,7 @@ AGENTS = {
     "randql": "olq_torch.baselines.randql:RandQL",
     "differential-q": "olq_torch.baselines.differential_q:DifferentialQ",
     "uniform": "olq_torch.baselines.uniform:Uniform",
+    "rule": "olq_torch.agents.rule:RuleAgent",
 }
 
 

@@ -12,7 +12,7 @@ from helpers import agent_for, dense, plain, small_agent, through_disk, train
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS, agent_class
 
-TABULAR = [name for name in AGENTS if "deep" not in AGENTS[name]]
+TABULAR = [name for name in AGENTS if "deep" not in AGENTS[name] and name != "rule"]
 EPISODIC = olq.make_env("episodic", size=3, actions=3, length=3).model
 PAPER = {"horizon": 3, "C": 2, "K": 2, "bonus": 0.2}
 

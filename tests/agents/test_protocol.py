@@ -14,9 +14,10 @@ from olq_torch.agents.registry import AGENTS
 from olq_torch.baselines.uniform import Uniform
 
 BOTH = ["olq", "olq-deep"]
+LEARNERS = [name for name in AGENTS if name != "rule"]
 
 
-@pytest.mark.parametrize("name", AGENTS)
+@pytest.mark.parametrize("name", LEARNERS)
 def test_two_halves_with_saving_between_equal_one_run(name):
     small = {"members": 2, "hidden": [8], "batch_size": 8}
     options = {"olq-paper": {"total_steps": 1000}, "boot-dqn": small}.get(name, {})
@@ -32,7 +33,7 @@ def test_two_halves_with_saving_between_equal_one_run(name):
     assert first.regret + second.regret == pytest.approx(result.regret)
 
 
-@pytest.mark.parametrize("name", [name for name in AGENTS if ".deep." not in AGENTS[name]])
+@pytest.mark.parametrize("name", [name for name in LEARNERS if ".deep." not in AGENTS[name]])
 @pytest.mark.parametrize("env_name", ["episodic", "deep-sea"])
 def test_the_compiled_loop_equals_act_and_update(name, env_name):
     class Stepwise:

@@ -8,7 +8,7 @@ from helpers import CHILD_ENV, train
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS
 
-TABULAR = [name for name in AGENTS if "deep" not in AGENTS[name]]
+TABULAR = [name for name in AGENTS if "deep" not in AGENTS[name] and name != "rule"]
 SCRIPT = """
 import json, sys, olq_torch as olq
 regrets = []

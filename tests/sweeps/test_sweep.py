@@ -30,7 +30,7 @@ def resume(out, steps=None):
     [
         {
             "env": "episodic",
-            "agents": [a for a in AGENTS if a != "olq-paper"]
+            "agents": [a for a in AGENTS if a not in ("olq-paper", "rule")]
             + [{"name": "olq-paper", "total_steps": 400}],
         },
         {

@@ -1,0 +1,202 @@
+"""The long-run reward per step, from rewards that begin unsettled and are correlated in time.
+
+The input is [blocks, lanes]: the mean rewards of equal stretches of time, in each of several
+independent copies of the system.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from olq_torch.runner.scoring.score import (
+    MOST_SKEW,
+    ROUNDING,
+    Score,
+    interval,
+    is_constant,
+    skewness,
+)
+
+WARM_UPS = (0.1, 0.25, 0.5)  # shares of the run that may be left out
+BATCHES = 16
+LEAST_BLOCKS = 20
+# In correlation times: the warm-up, what is kept of each lane, and what is kept in all.
+LEAST_WARM_UP, LEAST_LANE, LEAST_TOTAL = 3.0, 4.0, 35.0
+DOUBT = 25.0  # with this many correlation times in all, the error would be doubled
+CLEAR_TREND, LIKELY_TREND, FAINT_TREND = 4.0, 3.2, 1.5  # standard errors
+
+DRIFT_NOTE = (
+    "The reward per step was still {} when the evaluation ended, so its mean is no long-run "
+    "figure. Either the system is unstable under this policy, or it needs more steps to settle."
+)
+SHORT_NOTE = (
+    "The evaluation is too short for an honest interval, given how long the rewards stay "
+    "correlated. Give it more steps."
+)
+SHORT_LANES_NOTE = (
+    "Each copy of the environment ran too briefly to forget how it began, so there is no honest "
+    "interval. Give the evaluation more steps, or fewer copies."
+)
+RARE_NOTE = (
+    "The mean rests on a few rare, large rewards or costs, too few for an honest interval. "
+    "Give the evaluation more steps."
+)
+CONSTANT_NOTE = (
+    "The reward did not vary, so the interval has no width. It cannot allow for events too rare "
+    "to have happened yet."
+)
+
+
+def score_steps(blocks: Array, warm_up: float | None = None) -> Score:
+    """`warm_up` is the share of the run to leave out. By default, as much as it needs."""
+    if (blocks == blocks[:, :1]).all():  # copies that never differ count as one
+        blocks = blocks[:, :1]
+    kept = _after(blocks, warm_up or choose_warm_up(blocks))
+    mean = float(kept.mean())
+    if len(blocks) < LEAST_BLOCKS:
+        return Score(mean, notes=(SHORT_NOTE if blocks.shape[1] == 1 else SHORT_LANES_NOTE,))
+    if is_constant(kept):
+        return Score(mean, *interval(mean, 0, 1, 0), notes=(CONSTANT_NOTE,))
+    memory = correlation_time(kept - mean)
+    objection = _objection(blocks, kept, memory)
+    if trend := _drift(blocks, is_short=objection in (SHORT_NOTE, SHORT_LANES_NOTE)):
+        note = DRIFT_NOTE.format("rising" if trend > 0 else "falling")
+        return Score(mean, has_settled=False, notes=(note,))
+    if objection:
+        return Score(mean, notes=(objection,))
+    error, freedom = _standard_error(kept - mean, memory)
+    return Score(mean, *interval(mean, error, freedom, _skew_of_mean(kept - mean, memory)))
+
+
+def score_pair(first: Array, second: Array) -> tuple[Score, Score, Score]:
+    """Each of two policies, and the first less the second. One warm-up serves all three."""
+    first, second = first[: len(second)], second[: len(first)]
+    gaps = first - second
+    warm_up = max(map(choose_warm_up, (first, second, gaps)))
+    one, other, difference = (score_steps(x, warm_up) for x in (first, second, gaps))
+    has_settled = one.has_settled and other.has_settled and difference.has_settled
+    # A gap between two systems that have not shown their long run can look steady, and not be.
+    doubts = [x.notes for x in (one, other) if not x.has_interval and x.notes != (RARE_NOTE,)]
+    if doubts and (gaps.any() or not has_settled):
+        difference = Score(difference.mean, has_settled=has_settled, notes=doubts[0])
+    return one, other, difference
+
+
+def choose_warm_up(blocks: Array) -> float:
+    """The least share that is long beside the correlation time, and ends looking like the rest.
+
+    It judges by blocks that are left out either way. To drop blocks because they look unusual
+    would drop a queue's long excursions, and flatter it.
+    """
+    # Many lanes shrink the noise, and leave the bias of their common start as large as it was.
+    if len(blocks) < LEAST_BLOCKS or blocks.shape[1] > BATCHES:
+        return WARM_UPS[-1]
+    late = _after(blocks, WARM_UPS[-1])
+    residuals = late - late.mean()
+    memory = correlation_time(residuals)
+    variance = float((residuals**2).mean()) * memory
+    for share in WARM_UPS[:-1]:
+        end = _start(blocks, share)
+        last = blocks[end // 2 : end]
+        noise = math.sqrt(variance * (1 / last.size + 1 / late.size))
+        is_alike = abs(last.mean() - late.mean()) <= 2 * noise + ROUNDING * abs(late.mean())
+        if is_alike and end >= LEAST_WARM_UP * memory:
+            return share
+    return WARM_UPS[-1]
+
+
+def correlation_time(residuals: Array) -> float:
+    """How many blocks are worth one independent one: the sum of the autocorrelations.
+
+    The sum is Geyer's: over pairs of lags, for as long as they are positive, and never rising.
+    """
+    length = len(residuals)
+    power = (np.abs(np.fft.rfft(residuals, 2 * length, axis=0)) ** 2).sum(axis=1)
+    covariances = np.fft.irfft(power)[: length - length % 2]
+    if not covariances[0] > 0:
+        return 1.0
+    pairs = np.minimum.accumulate(covariances.reshape(-1, 2).sum(axis=1)).clip(min=0)
+    return max(float(2 * pairs.sum() / covariances[0] - 1), 1.0)
+
+
+def _objection(blocks: Array, kept: Array, memory: float) -> str:
+    if kept.size < LEAST_TOTAL * memory:
+        return SHORT_NOTE
+    if len(kept) < LEAST_LANE * memory:
+        return SHORT_LANES_NOTE
+    for seen in (kept, _after(blocks, WARM_UPS[0])):  # a long warm-up may hold the only such event
+        if abs(skewness(seen)) > MOST_SKEW * math.sqrt(seen.size):
+            return RARE_NOTE
+    return ""
+
+
+def _drift(blocks: Array, is_short: bool) -> float:
+    """The sign of a trend that lasts to the end of the run, or 0."""
+    late = _after(blocks, 0.5)
+    lately, overall = _trend(late), _trend(_after(blocks, 0.125))
+    goes_on = lately * np.sign(overall) > FAINT_TREND
+    if abs(lately) > CLEAR_TREND or (abs(overall) > CLEAR_TREND and goes_on):
+        return float(np.sign(lately))
+    if not is_short:
+        return 0.0
+    # The late half is too short to show that it is steady, so weaker evidence stands.
+    return next((np.sign(z) for z in (overall, _runaway(late)) if abs(z) > LIKELY_TREND), 0.0)
+
+
+def _trend(blocks: Array) -> float:
+    """The slope that the lanes share, in standard errors."""
+    if is_constant(blocks):
+        return 0.0
+    time = np.arange(len(blocks)) - (len(blocks) - 1) / 2
+    slopes = time @ blocks / (time @ time)
+    residuals = blocks - blocks.mean(axis=0) - slopes.mean() * time[:, None]
+    variance = (residuals**2).mean() * correlation_time(residuals) / (time @ time)
+    if len(slopes) >= BATCHES:  # enough to show their own spread
+        variance = max(slopes.var(ddof=1), variance / 2)
+    floor = ROUNDING * np.abs(blocks).max() / len(blocks)
+    return float(slopes.mean() / (math.sqrt(variance / len(slopes)) + floor))
+
+
+def _runaway(late: Array) -> float:
+    """The trend of a lane that has left the usual ones far behind, or 0."""
+    distances = np.abs(late.mean(axis=0) - np.median(late))
+    is_far = distances.max() > 30 * np.median(late.std(axis=0))
+    return _trend(late[:, [distances.argmax()]]) if is_far else 0.0
+
+
+def _standard_error(residuals: Array, memory: float) -> tuple[float, float]:
+    """With its degrees of freedom. Each estimate sees what another may miss, so the largest holds.
+
+    The correlation time is the steadiest. A few long batches also catch a slow, faint swell. And
+    stretches of time across all lanes catch what the lanes share, such as a season.
+    """
+    lanes = residuals.shape[1]
+    batches = _batch_means(residuals, math.ceil(BATCHES / lanes))
+    variances = [
+        (residuals**2).mean() * memory / residuals.size,
+        batches.var(ddof=1) / batches.size,
+    ]
+    shared = _batch_means(residuals.mean(axis=1), BATCHES).var(ddof=1) / BATCHES
+    if shared > 2 * max(variances):
+        variances.append(shared)
+    # A short run that met no long excursion underrates the correlation time, and cannot know it.
+    margin = 1 + DOUBT * (memory - 1) / residuals.size
+    return margin * math.sqrt(max(variances)), batches.size - 1
+
+
+def _skew_of_mean(residuals: Array, memory: float) -> float:
+    """Correlation adds to skew: in a queue, the higher an excursion is, the longer it lasts."""
+    return skewness(residuals) * (3 - 2 / memory) / math.sqrt(residuals.size / memory)
+
+
+def _batch_means(blocks: Array, count: int) -> Array:
+    return np.array([part.mean(axis=0) for part in np.array_split(blocks, min(count, len(blocks)))])
+
+
+def _start(blocks: Array, share: float) -> int:
+    return int(share * len(blocks))
+
+
+def _after(blocks: Array, share: float) -> Array:
+    return blocks[_start(blocks, share) :]

@@ -1,0 +1,75 @@
+"""Small systems whose true scores are known."""
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
+
+class Queue(gymnasium.Env):
+    """A step is an arrival or a service. Action 0 serves: the mean length is load / (1 − load)."""
+
+    def __init__(self, load=0.5):
+        self.observation_space, self.action_space = Box(0, np.inf, (1,)), Discrete(2)
+        self.arrival = load / (1 + load)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.length = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        if self.np_random.random() < self.arrival:
+            self.length += 1
+        elif self.length and action == 0:
+            self.length -= 1
+        return np.array([self.length], np.float32), -self.length, False, False, {}
+
+
+class Clinic(gymnasium.Env):
+    """Two lines. It draws for a service only if someone waits, so its stream can slip."""
+
+    def __init__(self):
+        self.observation_space, self.action_space = Box(0, np.inf, (2,)), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.lines = [0, 0]
+        return np.zeros(2, np.float32), {}
+
+    def step(self, action):
+        lines, draw = self.lines, self.np_random.random
+        arrivals = draw() < 0.3, draw() < 0.2
+        if lines[action] and draw() < (0.8, 0.5)[action]:
+            lines[action] -= 1
+        self.lines = lines = [lines[0] + arrivals[0], lines[1] + arrivals[1]]
+        return np.array(lines, np.float32), -lines[0] - 3.0 * lines[1], False, False, {}
+
+
+class Walk(gymnasium.Env):
+    """Pays 1 + action a step, and ends with chance 0.1: a return of 10 for action 0."""
+
+    def __init__(self):
+        self.observation_space, self.action_space = Discrete(1), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return 0, 1.0 + action, self.np_random.random() < 0.1, False, {}
+
+
+def serve(observation):
+    return 0
+
+
+def urgent_first(lines):
+    return int(lines[1] > 0)
+
+
+def routine_first(lines):
+    return int(lines[0] == 0)
+
+
+if "Clinic-v0" not in gymnasium.registry:
+    gymnasium.register("Clinic-v0", Clinic)
