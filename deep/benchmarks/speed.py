@@ -19,7 +19,7 @@ from torch import nn
 import olq_torch as olq
 from deep.benchmarks.arcade import make_game
 from deep.benchmarks.results import agent_for
-from olq_torch.deep.options import DeepOptions
+from olq_torch.deep.agents.options import DeepOptions
 
 ROUNDS = 7
 Runner = Callable[[int], Any]

@@ -13,9 +13,9 @@ from olq_torch.envs.spaces import Space
 AGENTS = {
     "olq": "olq_torch.tabular.agent:TabularOLQ",
     "olq-paper": "olq_torch.tabular.agent:PaperOLQ",
-    "olq-deep": "olq_torch.deep.agent:DeepOLQ",
-    "dqn": "olq_torch.deep.dqn:Dqn",
-    "boot-dqn": "olq_torch.deep.boot_dqn:BootDqn",
+    "olq-deep": "olq_torch.deep.agents.olq:DeepOLQ",
+    "dqn": "olq_torch.deep.agents.dqn:Dqn",
+    "boot-dqn": "olq_torch.deep.agents.boot_dqn:BootDqn",
     "wei-oql": "olq_torch.baselines.wei_oql:WeiOQL",
     "mdp-oomd": "olq_torch.baselines.mdp_oomd:MdpOomd",
     "mdp-exp2": "olq_torch.baselines.mdp_exp2:MdpExp2",

@@ -1,16 +1,16 @@
 """Optimistic Q-learning with a network in place of the table, as parts that work alone too."""
 
+from olq_torch.deep.agents.parts import seeded, stream_seeds
 from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
-from olq_torch.deep.building import seeded, stream_seeds
-from olq_torch.deep.counters import Counter
 from olq_torch.deep.counts import CellCounts, Counts
+from olq_torch.deep.counts.counters import Counter
 from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.encoding.torsos import make_torso
 from olq_torch.deep.network import QNetwork
 from olq_torch.deep.replay import Experience, Replay, Transitions
+from olq_torch.deep.replay.scaling import RewardScaler
 from olq_torch.deep.resets import refit_heads
-from olq_torch.deep.scaling import RewardScaler
 from olq_torch.deep.target import FrozenValue
-from olq_torch.deep.torsos import make_torso
 from olq_torch.deep.update import Batch, backward_sweep, joint_sweep, q_loss, train_step
 
 __all__ = [

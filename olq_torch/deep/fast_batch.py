@@ -12,7 +12,7 @@ from numpy import ndarray as Array
 from olq_torch.core.jit import jit
 from olq_torch.deep.bonuses import Bonuses, Optimism
 from olq_torch.deep.replay import COLUMNS, Replay
-from olq_torch.deep.scaling import RewardScaler
+from olq_torch.deep.replay.scaling import RewardScaler
 from olq_torch.deep.update import Batch
 
 REWARD, CARRY, STEP_SIZE, GAP_SHARE = range(4)

@@ -138,7 +138,7 @@ def _context() -> Any:
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
     # Imported once, in the server. A torch optimiser imports _dynamo, which takes seconds.
-    context.set_forkserver_preload([__name__, "olq_torch.deep.agent", "torch._dynamo"])
+    context.set_forkserver_preload([__name__, "olq_torch.deep.agents.olq", "torch._dynamo"])
     return context
 
 

@@ -9,7 +9,7 @@ from helpers import Bandit, agent_for, small_agent, through_disk, train
 from torch import nn
 
 import olq_torch as olq
-from olq_torch.deep.counters import (
+from olq_torch.deep.counts.counters import (
     ExactCounter,
     GridCounter,
     HashCounter,

@@ -15,7 +15,7 @@ from torch import nn
 
 import olq_torch as olq
 from olq_torch.deep import Encoder, Experience, Replay
-from olq_torch.deep.counters import ExactCounter
+from olq_torch.deep.counts.counters import ExactCounter
 from olq_torch.deep.encoding import tensors_in
 from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import Indexer

@@ -7,7 +7,7 @@ from threadpoolctl import ThreadpoolController
 
 import olq_torch as olq
 from olq_torch.deep import q_loss
-from olq_torch.deep.counters import SimHashCounter
+from olq_torch.deep.counts.counters import SimHashCounter
 from olq_torch.envs.task import Task
 
 SHARED = {

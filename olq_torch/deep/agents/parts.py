@@ -13,7 +13,7 @@ from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.options import import_object
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.torsos import OneHot, make_torso
+from olq_torch.deep.encoding.torsos import OneHot, make_torso
 from olq_torch.envs.spaces import Space
 
 _GLOBAL_STREAM = threading.RLock()

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from numpy import ndarray as Array
 
-from olq_torch.deep import building, fast, update
-from olq_torch.deep.base import ReplayAgent
+from olq_torch.deep import update
+from olq_torch.deep.agents import parts as building
+from olq_torch.deep.agents.base import ReplayAgent
 from olq_torch.deep.bonuses import Optimism
+from olq_torch.deep.compiled import twin as fast
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.replay import Replay, Transitions
 from olq_torch.deep.update import Batch, Outcome

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from olq_torch.deep.building import count_features
+from olq_torch.deep.agents.parts import count_features
 from olq_torch.deep.encoding import Encoder, Inputs
-from olq_torch.deep.torsos import Lookup
+from olq_torch.deep.encoding.torsos import Lookup
 
 
 class Ensemble(nn.Module):

@@ -6,7 +6,7 @@ from typing import Any
 
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
-from olq_torch.deep import format_1
+from olq_torch.deep.storage import format_1
 from olq_torch.deep.update import Outcome
 
 FORMAT = 2

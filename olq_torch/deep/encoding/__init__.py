@@ -10,7 +10,14 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from olq_torch.core.errors import DivergenceError, InputError, brief
-from olq_torch.deep.fields import Categories, Field, Flattened, Index, Numbers, guess_channels
+from olq_torch.deep.encoding.fields import (
+    Categories,
+    Field,
+    Flattened,
+    Index,
+    Numbers,
+    guess_channels,
+)
 from olq_torch.envs.spaces import Space
 
 Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple

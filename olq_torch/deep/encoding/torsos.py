@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.deep.encoding import Encoder, tensors_in
-from olq_torch.deep.fields import Field
+from olq_torch.deep.encoding.fields import Field
 
 SMALL_SIDE = 16  # an image up to this size is a board of cells, more than a picture
 CODES = 16

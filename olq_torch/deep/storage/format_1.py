@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from olq_torch.core.errors import InputError
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.fields import Categories, Index
+from olq_torch.deep.encoding.fields import Categories, Index
 
 
 def migrate(agent: Any, state: dict[str, Any]) -> dict[str, Any]:

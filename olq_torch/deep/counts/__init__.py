@@ -10,9 +10,15 @@ from torch import Tensor, nn
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.jit import jit
-from olq_torch.deep.counters import BatchCounter, Counter, GridCounter, SimHashCounter, make_counter
+from olq_torch.deep.counts.counters import (
+    BatchCounter,
+    Counter,
+    GridCounter,
+    SimHashCounter,
+    make_counter,
+)
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.saving import load_attributes, save_attributes
+from olq_torch.deep.storage.attributes import load_attributes, save_attributes
 
 __all__ = ["CellCounts", "Counter", "Counts", "GridCounter", "SimHashCounter", "make_counter"]
 _NOT_A_USERS = {*vars(nn.Module()), "_remake", "_seed", "counter", "table", "_tried"}

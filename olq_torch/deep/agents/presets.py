@@ -5,9 +5,9 @@ An option that the user gives is never replaced. docs/deep-agents.md has these a
 
 from typing import Any
 
-from olq_torch.deep.counters import MOST_CELLS, count_states
+from olq_torch.deep.counts.counters import MOST_CELLS, count_states
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.torsos import bound_of_codes
+from olq_torch.deep.encoding.torsos import bound_of_codes
 
 DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
 LONG_RUN = 100_000

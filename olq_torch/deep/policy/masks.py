@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray as Array
 
 from olq_torch.core.errors import InputError
-from olq_torch.deep.counters import MOST_CELLS, ExactCounter, count_states
+from olq_torch.deep.counts.counters import MOST_CELLS, ExactCounter, count_states
 from olq_torch.deep.encoding import Encoder
 
 

@@ -14,15 +14,11 @@ import torch
 from numpy import ndarray as Array
 from torch import nn
 
-from olq_torch.deep import kernel
+from olq_torch.deep.agents.parts import seeded
 from olq_torch.deep.bonuses import Optimism
-from olq_torch.deep.building import seeded
-from olq_torch.deep.encoding import as_tensors
-from olq_torch.deep.layers import gradient_view, mirror, view
-from olq_torch.deep.network import QNetwork
-from olq_torch.deep.target import FrozenValue
-from olq_torch.deep.update import Batch, Outcome, features_for_training
-from olq_torch.deep.watches import (
+from olq_torch.deep.compiled import kernel
+from olq_torch.deep.compiled.layers import gradient_view, mirror, view
+from olq_torch.deep.compiled.watches import (
     GLOBAL_HOOKS,
     HOOKS,
     PLAIN_ADAM,
@@ -31,6 +27,10 @@ from olq_torch.deep.watches import (
     Watch,
     step_hooks,
 )
+from olq_torch.deep.encoding import as_tensors
+from olq_torch.deep.network import QNetwork
+from olq_torch.deep.target import FrozenValue
+from olq_torch.deep.update import Batch, Outcome, features_for_training
 
 METHODS = {"forward", "heads", "inputs", "add", "learn", "sample", "draw", "read", "feedback"}
 

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from olq_torch.core.options import Count, Fraction, NonNegative
 from olq_torch.deep import update
-from olq_torch.deep.base import ReplayAgent
+from olq_torch.deep.agents.base import ReplayAgent
+from olq_torch.deep.agents.ensemble import Ensemble
+from olq_torch.deep.agents.options import BatchSize, ReplayOptions, Width
 from olq_torch.deep.bonuses import block
 from olq_torch.deep.encoding import Inputs
-from olq_torch.deep.ensemble import Ensemble
 from olq_torch.deep.network import taken
-from olq_torch.deep.options import BatchSize, ReplayOptions, Width
 from olq_torch.deep.replay import Experience
 from olq_torch.envs.rules import Step
 

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from olq_torch.core.errors import InputError, unknown
 from olq_torch.core.options import import_object
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.fields import NO_BOUND
+from olq_torch.deep.encoding.fields import NO_BOUND
 from olq_torch.envs.spaces import is_finite
 
 MOST_CELLS = 2**20

@@ -10,13 +10,13 @@ from torch import nn
 
 from olq_torch.agents.learner import Learner
 from olq_torch.core.errors import DivergenceError, InputError
-from olq_torch.deep.blas import on_one_thread
+from olq_torch.deep.agents.blas import on_one_thread
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.export import export_policy
-from olq_torch.deep.masks import KnownMasks
+from olq_torch.deep.policy.detours import Detours, find_detours
+from olq_torch.deep.policy.export import export_policy
+from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Replay
-from olq_torch.deep.scaling import RewardScaler
-from olq_torch.deep.traps import Detours, find_detours
+from olq_torch.deep.replay.scaling import RewardScaler
 from olq_torch.envs.masks import read_mask
 from olq_torch.envs.spaces import index_states
 

@@ -10,8 +10,8 @@ import torch
 from numpy import ndarray as Array
 from torch import nn
 
-from olq_torch.deep import kernel, torsos
-from olq_torch.deep.encoding import tensors_in
+from olq_torch.deep.compiled import kernel
+from olq_torch.deep.encoding import tensors_in, torsos
 
 SPARSE_CHANNELS = 16  # with more, torch's own convolution is likely to be quicker
 

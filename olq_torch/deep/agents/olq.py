@@ -9,14 +9,17 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from olq_torch.deep import building, fast, fast_batch, quantities, resets, signals, update
+from olq_torch.deep import fast_batch, resets, update
+from olq_torch.deep.agents import parts as building
+from olq_torch.deep.agents import quantities, signals
+from olq_torch.deep.agents.options import DeepOptions
+from olq_torch.deep.agents.parts import checked_part, own_part
+from olq_torch.deep.agents.trainer import HeadsAgent
 from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
-from olq_torch.deep.building import checked_part, own_part
+from olq_torch.deep.compiled import twin as fast
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.heads import HeadsAgent
 from olq_torch.deep.network import QNetwork
-from olq_torch.deep.options import DeepOptions
 from olq_torch.deep.replay import Experience, Replay, Transitions
 from olq_torch.deep.target import FrozenValue
 from olq_torch.envs.rules import Step

@@ -9,14 +9,17 @@ from numpy import ndarray as Array
 
 from olq_torch.agents.rewards import range_note
 from olq_torch.core.errors import DivergenceError
-from olq_torch.deep import building, checkpoint, defaults, signals
-from olq_torch.deep.acting import Actor
-from olq_torch.deep.blas import on_one_thread
+from olq_torch.deep.agents import parts as building
+from olq_torch.deep.agents import presets as defaults
+from olq_torch.deep.agents import signals
+from olq_torch.deep.agents.blas import on_one_thread
+from olq_torch.deep.agents.options import ReplayOptions
 from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.masks import KnownMasks
-from olq_torch.deep.options import ReplayOptions
+from olq_torch.deep.policy.greedy import Actor
+from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Experience, Replay, Transitions
-from olq_torch.deep.scaling import RewardScaler
+from olq_torch.deep.replay.scaling import RewardScaler
+from olq_torch.deep.storage import checkpoint
 from olq_torch.deep.update import Outcome
 from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import Space

@@ -11,9 +11,9 @@ from torch import Tensor
 from olq_torch.core import limits
 from olq_torch.deep.counts import CellCounts
 from olq_torch.deep.encoding import Encoder, each
-from olq_torch.deep.pool import NONE, Pool
-from olq_torch.deep.rarity import Rarity
-from olq_torch.deep.saving import load_attributes, save_attributes
+from olq_torch.deep.replay.pool import NONE, Pool
+from olq_torch.deep.replay.rarity import Rarity
+from olq_torch.deep.storage.attributes import load_attributes, save_attributes
 
 COLUMNS = {
     "slot": np.int64,

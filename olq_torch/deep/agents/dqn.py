@@ -11,11 +11,11 @@ import numpy as np
 from numpy import ndarray as Array
 
 from olq_torch.core.options import Count, Fraction, NonNegative, Probability
-from olq_torch.deep import building
+from olq_torch.deep.agents import parts as building
+from olq_torch.deep.agents.options import ReplayOptions
+from olq_torch.deep.agents.trainer import HeadsAgent
 from olq_torch.deep.bonuses import Optimism, block
-from olq_torch.deep.heads import HeadsAgent
 from olq_torch.deep.network import QNetwork
-from olq_torch.deep.options import ReplayOptions
 from olq_torch.deep.replay import Transitions
 from olq_torch.deep.target import FrozenValue
 from olq_torch.deep.update import Batch, Outcome

@@ -1,0 +1,1 @@
+"""The update's fast twin. Only `agents/trainer.py` knows about it."""

@@ -1,0 +1,1 @@
+"""The greedy policy that an agent hands over."""

@@ -1,0 +1,1 @@
+"""Checkpoints, their migrations, and what only stored agents still need."""
