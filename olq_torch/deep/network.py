@@ -1,4 +1,4 @@
-"""H linear Q-heads on a shared torso."""
+"""H Q-heads on a shared torso. All else reads Q through `heads`, so you may override it."""
 
 import torch
 from torch import Tensor, nn
@@ -27,3 +27,15 @@ class QNetwork(nn.Module):
 def taken(q: Tensor, actions: Tensor) -> Tensor:
     """[H, B]: from values [H, A, B], those of the actions [B]."""
     return q.gather(1, actions.expand(len(q), 1, -1))[:, 0]
+
+
+def has_plain_heads(network: QNetwork) -> bool:
+    """Whether `weight` and `bias` say all about the heads, so that they can be solved for."""
+    is_inherited = type(network).heads is QNetwork.heads and "heads" not in vars(network)
+    return is_inherited and isinstance(network.weight, nn.Parameter)
+
+
+def head_parameters(network: QNetwork) -> list[nn.Parameter]:
+    """Those that are trained, outside the torso."""
+    named = network.named_parameters()
+    return [p for name, p in named if p.requires_grad and not name.startswith("torso.")]

@@ -1,55 +1,107 @@
-"""What happens to the heads when an epoch ends, once V̄ has taken their values."""
+"""Line 4 of Algorithm 1: what happens to the heads when an epoch ends, once V̄ has their values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from olq_torch.deep.network import QNetwork
-from olq_torch.deep.target import FrozenValue
-from olq_torch.deep.update import Batch, find_loss, loss_shares, widen_gaps
+from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters, taken
+from olq_torch.deep.target import FrozenValue, backup
+from olq_torch.deep.update import Batch, find_loss, sample_shares, widen_gaps
 
 RIDGE = 1.0  # V̄'s head counts for this many transitions of each action
+SEARCH_STEPS = 30
+Fit = Callable[[int, Tensor], None]  # brings head h to these targets
 
 
 @torch.no_grad()
-def restart_heads(network: QNetwork, top: float) -> None:
-    """Line 4 of Algorithm 1: every Q^h becomes max V̄ + H."""
-    network.weight.zero_()
-    network.bias.fill_(top + len(network.bias))
+def restart_heads(network: QNetwork, top: float, features: Tensor) -> None:
+    """The paper's reset: every Q^h becomes max V̄ + H. `features` are of any observations."""
+    value = top + len(network.heads(features))
+    if has_plain_heads(network):
+        network.weight.zero_()
+        network.bias.fill_(value)
+        return
+    # Heads that are affine in the features are constant everywhere if they are at these.
+    corners = torch.eye(features.shape[1] + 1).to(features)[:, 1:]
+    probes = torch.cat([features, corners])
+    _search(network, lambda: (network.heads(probes) - value).square().sum())
 
 
 @torch.no_grad()
 def refit_heads(network: QNetwork, target: FrozenValue, batch: Batch, loss: Any = "mse") -> None:
-    """Throw the heads away, and estimate them again by ridge regression, for h = H … 1.
-
-    Each starts from the one head that V̄ stands for, the frozen heads' mean. That decides only
-    where `batch` has no evidence. One factorisation for each action serves all the heads.
-    """
+    """Estimate the heads anew by least squares on `batch`, for h = H … 1."""
     features, next_features = network.torso(batch.inputs), network.torso(batch.next_inputs)
-    x = nn.functional.pad(features, (0, 1), value=1).double()
     next_value = target(batch.next_inputs, batch.optimism)
     batch = widen_gaps(network, features, batch)
+    shares = sample_shares(network, features, next_features, next_value, batch, find_loss(loss))
+    make_fit = _ridge_fit if has_plain_heads(network) else _searching_fit
+    fit = make_fit(network, target, features, batch.actions, shares * torch.ones_like(next_value))
+    for h in reversed(range(len(network.heads(features[:1])))):
+        fit(h, backup(batch.rewards, batch.carry, next_value))
+        next_value = batch.optimism(network.heads(next_features)[h]).amax(0)
+
+
+def _ridge_fit(
+    network: QNetwork, target: FrozenValue, features: Tensor, actions: Tensor, weights: Tensor
+) -> Fit:
+    """Plain heads are thrown away. One factorisation for each action serves them all.
+
+    Each starts from the one head that V̄ stands for, the frozen heads' mean. That decides only
+    where the batch has no evidence. It is solved on the CPU, which is sure to have float64.
+    """
     frozen = target.network.state_dict()
-    start = torch.cat([frozen["weight"], frozen["bias"]], 2).mean(0).double()
-    start_q = (x * start[batch.actions]).sum(1)
-    shares = loss_shares(network, features, next_features, next_value, batch, find_loss(loss))
-    weights = shares * torch.ones_like(start_q)
-    groups = [(batch.actions == action).nonzero()[:, 0] for action in range(len(start))]
+    start = torch.cat([frozen["weight"], frozen["bias"]], 2).mean(0).cpu().double()
+    x = nn.functional.pad(features, (0, 1), value=1).cpu().double()
+    actions, weights = actions.cpu(), weights.cpu().double()
+    start_q = (x * start[actions]).sum(1)
+    groups = [(actions == action).nonzero()[:, 0] for action in range(len(start))]
     ridge = RIDGE * x.square().sum(1).mean()
     solvers = [_ridge_solver(x[group], weights[group], ridge) for group in groups]
-    for h in reversed(range(len(network.weight))):
-        errors = batch.rewards + batch.carry * next_value - start_q
+
+    def fit(h: int, targets: Tensor) -> None:
+        errors = targets.cpu() - start_q
         level = (weights * errors).sum() / weights.sum().clamp(min=1e-12)  # common to all actions
         changes = [s @ (errors[group] - level) for s, group in zip(solvers, groups, strict=True)]
         head = start + torch.stack(changes)
-        network.weight[h], network.bias[h] = head[:, :-1], head[:, -1:] + level
-        next_q = torch.addmm(network.bias[h], network.weight[h], next_features.T)
-        next_value = batch.optimism(next_q).amax(0)
+        network.weight[h], network.bias[h] = head[:, :-1].float(), (head[:, -1:] + level).float()
+
+    return fit
 
 
 def _ridge_solver(x: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
     """The matrix that takes the targets of the rows of `x` to their coefficients."""
     weighted = x.T * weights
-    gram = weighted @ x + ridge * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    gram = weighted @ x + ridge * torch.eye(x.shape[1]).to(x)
     return torch.cholesky_solve(weighted, torch.linalg.cholesky_ex(gram).L)
+
+
+def _searching_fit(
+    network: QNetwork, target: FrozenValue, features: Tensor, actions: Tensor, weights: Tensor
+) -> Fit:
+    """Other heads may share weights, so the later ones are held to their targets meanwhile."""
+    wanted = taken(network.heads(features), actions)
+
+    def fit(h: int, targets: Tensor) -> None:
+        def error() -> Tensor:
+            q = taken(network.heads(features), actions)
+            return (weights * (q - wanted)[h:].square()).mean()
+
+        wanted[h] = targets
+        _search(network, error)
+
+    return fit
+
+
+def _search(network: QNetwork, error: Callable[[], Tensor]) -> None:
+    parameters = head_parameters(network)
+    search = torch.optim.LBFGS(parameters, max_iter=SEARCH_STEPS, line_search_fn="strong_wolfe")
+
+    def with_gradient() -> Tensor:
+        search.zero_grad(set_to_none=False)
+        value = error()
+        value.backward()
+        return value.detach()
+
+    search.step(with_gradient)

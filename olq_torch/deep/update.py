@@ -1,4 +1,4 @@
-"""The deep update in torch: lines 12 to 15 of Algorithm 1, on a batch."""
+"""The deep update in torch: lines 12 to 14 of Algorithm 1, on a batch."""
 
 import sys
 from collections.abc import Callable
@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from olq_torch.core.errors import InputError, unknown
 from olq_torch.core.options import import_object
 from olq_torch.deep.bonuses import Optimism
-from olq_torch.deep.network import QNetwork, taken
+from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters, taken
+from olq_torch.deep.target import backward_targets, joint_targets
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Batch(NamedTuple):
-    """B transitions, ready to learn from: tensors here, and arrays in the compiled update."""
+    """B transitions, ready to learn from, as tensors. The compiled twin takes them as arrays."""
 
     inputs: Any
     next_inputs: Any
@@ -67,15 +68,18 @@ def backward_sweep(
 ) -> Tensor:
     """Step the heads in the order H … 1, each toward the one just stepped. Returns the targets.
 
-    `next_value` is V̄, which head H uses. Only the linear heads are touched.
+    `next_value` is V̄, which head H uses. The torso is left as it is.
     """
-    q = taken(network.heads(features), batch.actions)
-    steps, targets = _normalised_steps(network, features, next_features, batch), torch.empty_like(q)
-    for h in reversed(range(len(targets))):
-        targets[h] = batch.rewards + batch.carry * next_value
-        network.weight[h].addmm_(steps * (targets[h] - q[h]), features)
-        next_q = torch.addmm(network.bias[h], network.weight[h], next_features.T)
-        next_value = batch.optimism(next_q).amax(0)
+    q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
+    steps = normalised_steps(features, next_features, batch, actions=next_q.shape[1])
+
+    def learned(h: int, targets: Tensor) -> Tensor:
+        return steps * (targets - q[h]) @ features @ next_features.T
+
+    targets = backward_targets(
+        batch.rewards, batch.carry, next_q, next_value, batch.optimism, learned
+    )
+    step_heads(network, features, steps * (targets - q)[:, None])
     return targets
 
 
@@ -84,11 +88,51 @@ def joint_sweep(
     network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
 ) -> Tensor:
     """Like `backward_sweep`, but every target comes from the heads as they were."""
-    targets = _present_targets(network, next_features, next_value, batch)
-    errors = targets - taken(network.heads(features), batch.actions)
-    steps = _normalised_steps(network, features, next_features, batch)
-    network.weight.add_((steps * errors[:, None]) @ features)
+    q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
+    steps = normalised_steps(features, next_features, batch, actions=next_q.shape[1])
+    targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
+    step_heads(network, features, steps * (targets - q)[:, None])
     return targets
+
+
+def normalised_steps(features: Tensor, next_features: Tensor, batch: Batch, actions: int) -> Tensor:
+    """[A, B] gradient steps, shrunk by how much each sample overlaps those of the same action.
+
+    So the heads never overshoot, and on one-hot features a step of α is the tabular update.
+    Nor may a sample move any next value by more than its own error: that would grow from head to
+    head, as it can when an action's only sample has small features.
+    """
+    chosen = nn.functional.one_hot(batch.actions, actions).T.to(features.dtype)
+    size = features.abs()
+    overlap = (chosen @ size) @ size.T
+    reach = batch.step_sizes * features.norm(dim=1) * next_features.norm(dim=1).max()
+    return chosen * batch.step_sizes / torch.maximum(overlap, reach).clamp_(min=1e-6)
+
+
+@torch.no_grad()
+def step_heads(network: QNetwork, features: Tensor, pulls: Tensor) -> None:
+    """A gradient step on the heads alone, which raises Q where `pulls`, [H, A, B], is positive."""
+    plain_step = pulls @ features
+    if has_plain_heads(network):
+        network.weight.add_(plain_step)
+        return
+    bias = getattr(network, "bias", None)
+    if weights := [p for p in head_parameters(network) if p is not bias]:
+        with torch.enable_grad():
+            q = network.heads(features)
+            steps = torch.autograd.grad(q, weights, pulls, materialize_grads=True)
+        share = share_of_step(plain_step, torch.cat([step.flatten() for step in steps]))
+        for weight, step in zip(weights, steps, strict=True):
+            weight.add_(step, alpha=share)
+
+
+def share_of_step(plain_step: Any, own_step: Any) -> float:
+    """How much of a gradient step heads of one's own may take, to move Q as plain ones would.
+
+    A gradient step moves Q along the pulls by its own squared length.
+    """
+    plain, own = (float(x @ x) for x in (plain_step.reshape(-1), own_step))
+    return plain / own if own > plain else 1.0
 
 
 def train_step(
@@ -109,7 +153,7 @@ def train_step(
         next_features = network.torso(batch.next_inputs)
         next_value = target(batch.next_inputs, batch.optimism)
         batch = widen_gaps(network, features, batch)
-        shares = loss_shares(network, features, next_features, next_value, batch, loss)
+        shares = sample_shares(network, features, next_features, next_value, batch, loss)
         swept = batch._replace(step_sizes=batch.step_sizes * shares)
         targets = sweep(network, features.detach(), next_features, next_value, swept)
     q = taken(network.heads(features), batch.actions)
@@ -127,7 +171,7 @@ def descend(
     """One step of the optimiser on `loss`."""
     if weights is not None:  # scaling the gradient works even for a loss that is one number
         q = q.detach() + weights * (q - q.detach())
-    value = _evaluate(loss, q, targets)
+    value = evaluate_loss(loss, q, targets)
     optimizer.zero_grad()
     value.backward()
     parameters = [p for group in optimizer.param_groups for p in group["params"]]
@@ -163,7 +207,7 @@ def widen_gaps(network: QNetwork, features: Tensor, batch: Batch) -> Batch:
     return batch._replace(rewards=batch.rewards - batch.gap_shares * gaps, gap_shares=None)
 
 
-def loss_shares(
+def sample_shares(
     network: QNetwork,
     features: Tensor,
     next_features: Tensor,
@@ -171,48 +215,35 @@ def loss_shares(
     batch: Batch,
     loss: Loss,
 ) -> Any:
-    """[B], from 0 to 1: how hard `loss` pulls on each transition, beside the squared error.
+    """[B], from 0 to 1: how much each transition counts in the sweep and the refit.
 
-    The sweep and the refit are least-squares steps. Weighted like this, they follow the loss too.
+    Those are least-squares steps. Weighted like this, they follow the loss and the weights too.
     """
     weights = 1.0 if batch.weights is None else batch.weights
     if loss is SQUARED_ERROR:
         return weights
-    targets = _present_targets(network, next_features, next_value, batch)
-    q = taken(network.heads(features), batch.actions).detach()
+    q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
+    targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
+    return weights * pull_shares(loss_slope(loss, q, targets)[1], (q - targets).detach())
+
+
+def pull_shares(slope: Any, excess: Any) -> Any:
+    """[B]: how hard a loss pulls, beside the squared error. It takes tensors or arrays, [H, B]."""
+    squared_pull = 2 * (excess * excess).mean(0) / excess.shape[1]
+    shares = (slope * excess).sum(0) / squared_pull.clip(min=1e-20)
+    return shares.clip(min=0) / max(float(shares.max()), 1.0)
+
+
+def loss_slope(loss: Loss, q: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss, and its gradient in `q`."""
+    q = q.detach().requires_grad_()
     with torch.enable_grad():
-        value = _evaluate(loss, q.requires_grad_(), targets)
-        (slope,) = torch.autograd.grad(value, q, materialize_grads=True)
-    excess = (q - targets).detach()
-    shares = (slope * excess).sum(0) / (2 * excess.square().sum(0) / q.numel()).clamp(min=1e-20)
-    return weights * shares.clamp(min=0) / shares.max().clamp(min=1)
+        value = evaluate_loss(loss, q, targets)
+        return value.detach(), torch.autograd.grad(value, q, materialize_grads=True)[0]
 
 
-def _evaluate(loss: Loss, q: Tensor, targets: Tensor) -> Tensor:
+def evaluate_loss(loss: Loss, q: Tensor, targets: Tensor) -> Tensor:
     value = loss(q, targets)
     if not isinstance(value, Tensor) or not value.requires_grad:
         raise InputError("A loss must return a tensor that is computed from q, its first argument.")
     return value.mean() if value.ndim else value
-
-
-def _present_targets(
-    network: QNetwork, next_features: Tensor, next_value: Tensor, batch: Batch
-) -> Tensor:
-    values = batch.optimism(network.heads(next_features)[1:]).amax(1)
-    return batch.rewards + batch.carry * torch.cat([values, next_value[None]])
-
-
-def _normalised_steps(
-    network: QNetwork, features: Tensor, next_features: Tensor, batch: Batch
-) -> Tensor:
-    """[A, B] gradient steps, shrunk by how much each sample overlaps those of the same action.
-
-    So the heads never overshoot, and on one-hot features a step of α is the tabular update.
-    Nor may a sample move any next value by more than its own error: that would grow from head to
-    head, as it can when an action's only sample has small features.
-    """
-    chosen = nn.functional.one_hot(batch.actions, network.weight.shape[1]).T.to(features.dtype)
-    size = features.abs()
-    overlap = (chosen @ size) @ size.T
-    reach = batch.step_sizes * features.norm(dim=1) * next_features.norm(dim=1).max()
-    return chosen * batch.step_sizes / torch.maximum(overlap, reach).clamp_(min=1e-6)

@@ -67,6 +67,15 @@ def select(batch: Batch, places: np.ndarray) -> Batch:
     return [batch[place] for place in places.tolist()]
 
 
+def join(first: Batch, second: Batch) -> Batch:
+    if isinstance(first, np.ndarray):
+        return np.concatenate((first, second))
+    if isinstance(first, Nested):
+        parts = first.entries
+        return Nested(_each(parts, lambda key: join(parts[key], entry(second, key))))
+    return [*first, *second]
+
+
 def replace(batch: Batch, places: np.ndarray, others: Batch) -> Batch:
     """A copy of `batch`, with `others` in these places."""
     if isinstance(batch, Nested):

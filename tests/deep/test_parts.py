@@ -11,6 +11,7 @@ import olq_torch as olq
 from deep.distillation import Distillation
 from deep.prioritised_replay import PrioritisedReplay
 from olq_torch import deep
+from olq_torch.deep.encoding import as_tensors
 from olq_torch.envs.rules import Step
 
 SPACE = Box(-1, 1, (3,))
@@ -137,7 +138,7 @@ def test_a_refit_forgets_the_heads_and_solves_a_table():
         agent.update(0, 0, 1.0, 1)
         agent.update(1, 0, 1.0, 0, terminated=True)
     agent.network.weight.data.fill_(99)
-    batch = agent._batch(agent.replay.sample(4000, np.random.default_rng(0)))
+    batch = as_tensors(agent._batch(agent._sample(4000), pace=1))
     deep.refit_heads(agent.network, agent.target, batch)
     assert agent.q[:, :, 0].numpy() == pytest.approx(np.array([[2, 1], [2, 1], [1, 1]]), abs=0.01)
 

@@ -1,4 +1,4 @@
-"""What the deep agents share: building their parts, taking in steps, and when to train."""
+"""What the deep agents share: their parts, taking in rounds of steps, and when to train."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -6,188 +6,318 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy import ndarray as Array
+from torch import nn
 
+from olq_torch.agents.learner import Learner
 from olq_torch.agents.rewards import range_note
-from olq_torch.core.errors import DivergenceError
-from olq_torch.deep.agents import parts as building
-from olq_torch.deep.agents import presets as defaults
-from olq_torch.deep.agents import signals
+from olq_torch.core.errors import DivergenceError, InputError
+from olq_torch.deep import update
+from olq_torch.deep.agents import parts, presets, signals
 from olq_torch.deep.agents.blas import on_one_thread
 from olq_torch.deep.agents.options import ReplayOptions
-from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.policy.greedy import Actor
+from olq_torch.deep.agents.trainer import Parts, Trainer
+from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors
+from olq_torch.deep.policy.greedy import GreedyPolicy
 from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Experience, Replay, Transitions
+from olq_torch.deep.replay.accumulator import Accumulator
 from olq_torch.deep.replay.scaling import RewardScaler
 from olq_torch.deep.storage import checkpoint
-from olq_torch.deep.update import Outcome
-from olq_torch.envs.rules import Step
+from olq_torch.envs import batches
+from olq_torch.envs.masks import Mask, read_masks
+from olq_torch.envs.rules import Step, Steps, part_of
 from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import Task
 
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
+DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
-class ReplayAgent(Actor):
-    """A subclass supplies `_make_networks`, `_scores` and `_train`, and may end epochs."""
+class DeepAgent(Learner):
+    """A subclass supplies `_make_networks`, `_scores` and `_batch`, and may end epochs.
+
+    Its `network` maps inputs to [H, A, B], and the mean over H is the greedy value.
+    """
 
     Options: ClassVar[type[ReplayOptions]] = ReplayOptions
-    saved_parts: ClassVar[tuple[str, ...]] = ("encoder", "network", "target", "optimizer")
+    saved_parts: ClassVar[tuple[str, ...]] = ("encoder", "network", "target", "optimizer", "loss")
     saved_values: ClassVar[tuple[str, ...]] = ()
-    follows_space_defaults: ClassVar[bool] = True
+    network: Any
     target: Any
-    optimizer: Any
+    sweep: Any = staticmethod(update.backward_sweep)
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
         super().__init__(observation_space, action_space, seed, **options)
         self._given = set(options)
-        self._defaulted = set(self.Options.model_fields) - self._given - checkpoint.NOT_CARRIED
-        suited = defaults.for_space(Encoder(observation_space, self.options.channels))
-        suited["fit_to_run"] = [x for x in suited.get("fit_to_run", []) if x in self._defaulted]
-        if self.follows_space_defaults:
-            self._set_options({name: x for name, x in suited.items() if name in self._defaulted})
-        self._torch_seed, numpy_seed = building.stream_seeds(self.seed)
+        self._defaulted = self.Options.model_fields.keys() - self._given - checkpoint.NOT_CARRIED
+        self.options = presets.for_spaces(self.options, self._given, observation_space)
+        self._torch_seed, numpy_seed = parts.stream_seeds(self.seed)
         self._rng = np.random.default_rng(numpy_seed)
         self.per_episode = self.options.objective == "per-episode"
         self._decay_end = 0  # what `decay_steps = "auto"` stands for
-        self._outcome = Outcome(loss=0.0, gradient_norm=0.0)
+        self._outcome = update.Outcome(loss=0.0, gradient_norm=0.0)
         self._build()
 
     def _build(self) -> None:
         o, actions = self.options, self._actions.size
-        device = building.usable_device(o.device)
-        with building.seeded(self._torch_seed):
-            self.encoder, make_torso = building.make_encoder_and_torso(self.observation_space, o)
+        device = parts.usable_device(o.device)
+        with parts.seeded(self._torch_seed):
+            self.encoder, make_torso = parts.make_encoder_and_torso(self.observation_space, o)
             self._make_networks(make_torso)
         for part in (self.encoder, self.network, self.target):
             part.to(device).eval()
-        self.loss = building.own_part("loss", o.loss, ["mse", "huber"]) or o.loss
-        self.optimizer = building.make_optimizer(o.optimizer, self.network, o.learning_rate)
-        make_replay = building.own_part("replay", o.replay, ["auto"]) or self._make_replay
-        replay = make_replay(self.encoder, actions, o.replay_size)
-        self.replay = building.checked_part("replay", replay, Replay)
+        self.loss = parts.own_part("loss", o.loss, ["mse", "huber"]) or o.loss
+        self.optimizer = parts.make_optimizer(o.optimizer, self.network, o.learning_rate)
+        self.replay = parts.make_replay(o, self.encoder, actions, getattr(self, "counts", None))
         self.scaler = RewardScaler(least_unit=o.least_unit)
         self.scaler.start(o.reward_range)
-        self._masks = KnownMasks(self.encoder, actions)
+        self._accumulator = Accumulator(o.multi_step, actions)
+        self._masks, self._trainer = KnownMasks(self.encoder, actions), Trainer()
+        self._detours: tuple[int, Any] | None = None  # and the step at which they were found
+
+    def prepare(self, task: Task, steps: int) -> None:
+        self.options = self.options.model_copy(update={"objective": task.objective})
+        self.per_episode = task.per_episode
+        if task.model:
+            self._masks.take_model(task.model.available)
+        if self.steps == 0:
+            if task.model:
+                self.scaler.start(self.options.reward_range or task.model.reward_range)
+            rate, self.options = self.options.learning_rate, presets.for_run(self.options, steps)
+            for group in self.optimizer.param_groups:
+                if group["lr"] == rate:  # else the user has set it
+                    group["lr"] = self.options.learning_rate
+        if self.options.decay_steps == "auto" and self.steps + steps >= presets.DECAYING_RUN:
+            self._decay_end = self.steps + steps
+        self._trainer.compile(self._parts)
+
+    # What a subclass supplies
 
     def _make_networks(self, make_torso: Any) -> None:
         raise NotImplementedError
 
-    def _make_replay(self, encoder: Encoder, actions: int, size: int) -> Replay:
-        return Replay(encoder, actions, size)
+    def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
+        """[B, A], whose best is played. `draws` has a uniform number for each observation."""
+        raise NotImplementedError
 
-    def _set_options(self, values: dict[str, Any]) -> None:
-        known = {name: x for name, x in values.items() if name in self.Options.model_fields}
-        self.options = self.options.model_copy(update=known)
+    def _batch(self, steps: Transitions, pace: float) -> update.Batch:
+        """`pace`, from 1 down, is what decay has left of the step sizes."""
+        raise NotImplementedError
 
-    def prepare(self, task: Task, steps: int) -> None:
-        self._set_options({"objective": task.objective})
-        self.per_episode = task.per_episode
-        if task.model:
-            self._masks.take_model(task.model.available)
-        if self.steps == 0 and task.model:
-            self.scaler.start(self.options.reward_range or task.model.reward_range)
-        if self.steps == 0:
-            self._fit_options(defaults.for_run(task.per_episode, steps))
-        if self.options.decay_steps == "auto" and self.steps + steps >= defaults.DECAYING_RUN:
-            self._decay_end = self.steps + steps
+    def _cells(self, observations: Any, records: Array) -> Array:
+        return np.zeros(len(records), np.int64)
 
-    def _fit_options(self, suited: dict[str, Any]) -> None:
-        rate = self.options.learning_rate
-        self._set_options({k: x for k, x in suited.items() if k in self.options.fit_to_run})
-        for group in self.optimizer.param_groups:
-            if group["lr"] == rate:  # else the user has set it
-                group["lr"] = self.options.learning_rate
+    def _visit(self, piece: Experience, truncated: Array) -> None:
+        """Called with steps as they are taken in."""
+
+    def _after_steps(self) -> None:
+        """Called after `_visit` and any update."""
+
+    def _steps_until_due(self) -> int:
+        """How many steps may be taken in at once. A subclass lowers it for work of its own."""
+        o = self.options
+        first = max(self.steps + 1, o.learning_starts)
+        return first + -first % o.train_every - self.steps
+
+    @property
+    def _discount(self) -> float:
+        return self.options.discount
+
+    @property
+    def _gap_share(self) -> float:
+        return 0.0
+
+    # Acting
+
+    def _act(self, observation: Any, greedy: bool, mask: Mask) -> int:
+        masks = None if mask is None else mask[None]
+        return self._choose([observation], masks, np.zeros(1, np.int64), greedy).item()
+
+    def act_batch(
+        self, observations: Sequence[Any], greedy: bool = False, *, masks: Any = None
+    ) -> list[Any]:
+        if len(observations) == 0:
+            return []
+        if masks is not None and len(masks) != len(observations):
+            raise InputError(f"There are {len(masks)} masks for {len(observations)} observations.")
+        masks, lanes = read_masks(masks, self._actions.size), np.arange(len(observations))
+        return batches.listed(
+            self._actions.elements(self._choose(observations, masks, lanes, greedy))
+        )
+
+    def act_round(self, observations: Any, masks: Mask, lanes: Array, greedy: bool = False) -> Any:
+        return self._actions.elements(self._choose(observations, masks, lanes, greedy))
+
+    @on_one_thread
+    def _choose(self, observations: Any, masks: Mask, lanes: Array, greedy: bool) -> Array:
+        records = self._store(observations)
+        if greedy:
+            scores = self._greedy.scores(records)
+        else:
+            draws = self._rng.random((len(records), 1 + self._actions.size))
+            scores = self._scores(observations, records, draws[:, 0], lanes)
+        if (masks := self._masks.complete(records, masks, remember=not greedy)) is not None:
+            scores = np.where(masks, scores, -np.inf)
+        # Complex numbers compare by their real parts first, so the draws only break ties.
+        return (scores if greedy else scores + 1j * draws[:, 1:]).argmax(1)
+
+    def policy(self) -> Array:
+        return self._greedy.table()
+
+    def export(self) -> nn.Module:
+        """A module from raw observations [B, …] to greedy action values [B, A]."""
+        return self._greedy.module(self.network, self.scaler.unit, self._gap_share)
+
+    @property
+    def _greedy(self) -> GreedyPolicy:
+        policy = GreedyPolicy(self.encoder, self._masks, lambda x: self._q(self._inputs(x)))
+        if self.steps >= self.options.learning_starts and len(self.replay):
+            if not (self._detours and self.steps < self._detours[0] + DETOURS_LAST):
+                self._detours = self.steps, policy.find_detours(self.replay)
+            policy.detours = self._detours[1]
+        return policy
 
     # Learning
 
     def _update(self, step: Step) -> None:
         self.update_batch([step])
 
-    @on_one_thread
     def update_batch(self, steps: Sequence[Step]) -> None:
+        if len(steps):
+            self.update_round(Steps.of(steps))
+
+    @on_one_thread
+    def update_round(self, steps: Steps) -> None:
         """Encode the steps together, then take them in, stopping wherever work is due."""
-        size, o = len(steps), self.options
-        if size == 0:
-            return
-        actions = [self._actions.index(step.action) for step in steps]
-        seen = [step.observation for step in steps] + [step.next_observation for step in steps]
-        records = self._store(seen, self.steps + 1)
-        cells = self._cells(seen, records)
-        masks = self._masks.complete(records[size:], [s.next_mask for s in steps], remember=True)
-        batch = Experience(
-            record=records[:size],
-            cell=cells[:size],
-            action=actions,
-            reward=[step.reward for step in steps],
-            next_record=records[size:],
-            next_cell=cells[size:],
-            terminated=[step.terminated for step in steps],
-            next_mask=masks,
-            lane=[step.lane for step in steps],
-        )
-        start = 0
-        while start < size:
-            end = start + self._look_ahead(steps[start : start + self._steps_until_due()])
-            piece = batch if end - start == size else Experience(*(x[start:end] for x in batch))
-            self.replay.add_batch(piece)
+        o, whole, start = self.options, self._experience(steps), 0
+        while start < len(steps.lanes):
+            end = self._look_ahead(steps, start, start + self._steps_until_due())
+            is_whole = end - start == len(steps.lanes)
+            piece = whole if is_whole else part_of(whole, slice(start, end))
+            truncated, self.replay.discount = steps.truncated[start:end], self._discount
+            for transitions in self._accumulator.push(piece, truncated, self._discount):
+                self.replay.add_batch(transitions)
             self.steps += end - start
-            self._visit(piece, steps[end - 1])
-            if self.scaler.is_stale and self.steps >= o.learning_starts:
-                self._fit_reward_scale()
-            if self.steps >= o.learning_starts and self.steps % o.train_every == 0:
-                self._train_and_check()
+            self._visit(piece, truncated)
+            if self.steps >= o.learning_starts and len(self.replay):
+                if self.scaler.is_stale:
+                    self._fit_reward_scale()
+                if self.steps % o.train_every == 0:
+                    self._train_and_check()
             self._after_steps()
             start = end
 
-    def _look_ahead(self, steps: Sequence[Step]) -> int:
-        """Note rewards and endings, up to a step that calls for a new scale. Returns how many."""
-        for seen, step in enumerate(steps, 1):
-            self.scaler.see(step.reward)
-            if step.terminated and not self.per_episode and self.options.objective is None:
-                self.per_episode = self.scaler.is_stale = True
-            if self.scaler.is_stale and self.steps + seen >= self.options.learning_starts:
-                return seen
-        return len(steps)
+    def _experience(self, steps: Steps) -> Experience:
+        size, actions = len(steps.lanes), self._actions.indices(steps.actions)
+        seen = batches.join(steps.observations, steps.next_observations)
+        records = self._store(seen)
+        cells = self._cells(seen, records)
+        return Experience(
+            record=records[:size],
+            cell=cells[:size],
+            action=actions,
+            reward=steps.rewards,
+            next_record=records[size:],
+            next_cell=cells[size:],
+            terminated=steps.terminated,
+            next_mask=self._masks.complete(records[size:], steps.next_masks, remember=True),
+            lane=steps.lanes,
+            length=np.ones(size, np.int16),
+        )
 
-    def _steps_until_due(self) -> int:
-        """How many steps may be taken in at once. A subclass lowers it for work of its own."""
-        return self.options.train_every - self.steps % self.options.train_every
-
-    def _cells(self, observations: Sequence[Any], records: Array) -> list[int]:
-        return [0] * len(records)
-
-    def _visit(self, piece: Experience, last: Step) -> None:
-        """Called with steps once they are in replay."""
-
-    def _train(self, pace: float) -> Outcome:
-        """One update. `pace`, from 1 down, is what decay has left of the step sizes."""
-        raise NotImplementedError
-
-    def _after_steps(self) -> None:
-        """Called after `_visit` and any update."""
-
-    def _fit_reward_scale(self) -> None:
-        self.scaler.fit(self.replay, self.per_episode)
+    def _look_ahead(self, steps: Steps, start: int, end: int) -> int:
+        """Note rewards and endings, up to a step that calls for a new scale. Returns the end."""
+        o, rewards = self.options, steps.rewards[start:end].tolist()
+        may_end = o.objective is None and not self.per_episode
+        is_due = self.scaler.is_stale and self.steps + len(rewards) >= o.learning_starts
+        if may_end or is_due or not self.scaler.has_seen(rewards):
+            for seen, reward in enumerate(rewards, 1):
+                self.scaler.see(reward)
+                if may_end and steps.terminated[start + seen - 1] and not self.per_episode:
+                    self.per_episode = self.scaler.is_stale = True
+                if self.scaler.is_stale and self.steps + seen >= o.learning_starts:
+                    return start + seen
+        return start + len(rewards)
 
     def _train_and_check(self) -> None:
         end = self._decay_end if self.options.decay_steps == "auto" else self.options.decay_steps
         pace = max(1 - self.steps / end, 0.02) if end else 1.0
+        steps = self._sample(self.options.batch_size)
         with _slowed(self.optimizer, pace) if pace < 1 else contextlib.nullcontext():
-            self._outcome = self._train(pace)
-        if not abs(self._outcome.loss) < DIVERGED:
+            outcome = self._train(steps, pace)
+        if parts.overrides(self.replay, Replay, "feedback"):
+            with self._own_noise(4):
+                self.replay.feedback(*as_tensors((steps.rows, outcome.errors), self.encoder.device))
+        self._outcome = update.Outcome(*outcome[:3])
+        if not abs(outcome.loss) < DIVERGED:
             raise DivergenceError(
-                f"The loss diverged at step {self.steps}: it is {self._outcome.loss:.3g}. "
+                f"The loss diverged at step {self.steps}: it is {outcome.loss:.3g}. "
                 "Try a lower agent.learning_rate."
             )
 
-    def _own_noise(self, purpose: int = 0) -> contextlib.AbstractContextManager[None]:
+    def _train(self, steps: Transitions, pace: float) -> update.Outcome:
+        return self._trainer.step(self._parts, self._batch(steps, pace), self._noise_seed(0))
+
+    def _sample(self, size: int) -> Transitions:
+        """As arrays. Replay and the counts are in main memory, so batches are made up there."""
+        if not parts.overrides(self.replay, Replay, "sample", "draw", "read"):
+            return self.replay.gather(self.replay.draw(size, self._rng)[0], self._inputs)
+        with self._own_noise(5):
+            return as_arrays(self.replay.sample(size, self._rng))
+
+    def _fit_reward_scale(self) -> None:
+        if len(self.replay):
+            self.scaler.fit(self.replay, self.per_episode)
+
+    def _has_trained_within(self, steps: int) -> bool:
+        latest = self.steps - self.steps % self.options.train_every
+        return latest >= max(self.options.learning_starts, self.steps - steps + 1, 1)
+
+    # Reaching the parts
+
+    @property
+    def _parts(self) -> Parts:
+        learned = self.network, self.target, self.optimizer
+        return Parts(self.encoder, *learned, self.sweep, self.loss, self.options)
+
+    def _store(self, observations: Any) -> Array:
+        try:
+            return self.encoder.store(observations)
+        except DivergenceError:
+            raise DivergenceError(
+                f"The observation at step {self.steps + 1} holds a NaN or an infinity."
+            ) from None
+
+    def _inputs(self, records: Array) -> Any:
+        """Arrays, or tensors if they have to pass through torch anyway."""
+        if self.options.device == "cpu" and parts.is_stock(self.encoder, Encoder):
+            return self.encoder.arrays(records)
+        with self._own_noise(6):
+            return self.encoder.inputs(records)
+
+    def _q(self, inputs: Any) -> Array:
+        """[B, H, A]."""
+        return self._trainer.q(self._parts, inputs)
+
+    def _noise_seed(self, purpose: int) -> int:
+        return self._torch_seed + 8 * self.steps + purpose + 1
+
+    def _own_noise(self, purpose: int) -> contextlib.AbstractContextManager[None]:
         """Dropout and users' parts draw from torch's global stream: make it this agent's own."""
-        return building.seeded(self._torch_seed + 8 * self.steps + purpose + 1)
+        return parts.seeded(self._noise_seed(purpose))
 
     # Looking inside
+
+    @property
+    def why_not_compiled(self) -> str:
+        """What keeps the next update in torch, or nothing."""
+        return self._trainer.why_not_compiled(self._parts)
+
+    @property
+    def uses_compiled_update(self) -> bool:
+        return not self.why_not_compiled
 
     @property
     def reward_scale(self) -> tuple[float, float]:
@@ -205,31 +335,29 @@ class ReplayAgent(Actor):
     def diagnostics(self) -> dict[str, float]:
         if len(self.replay) == 0:
             return {}
-        seen = signals.survey(self.replay)
+        seen = signals.survey(self.replay, self._inputs)
         q = self._q(seen.next_inputs) * self.scaler.unit
         measures = signals.head_measures(q, seen.next_masks) | self._own_measures(seen)
-        if self.steps >= max(self.options.learning_starts, self.options.train_every):
+        if self._has_trained_within(self.steps):
             measures |= {"loss": self._outcome.loss, "gradient_norm": self._outcome.gradient_norm}
         return measures
 
     def histograms(self) -> dict[str, Array]:
         if len(self.replay) == 0:
             return {}
-        seen = signals.survey(self.replay)
+        seen = signals.survey(self.replay, self._inputs)
         q = self._q(seen.next_inputs).mean(1) * self.scaler.unit
         return {"q": q[seen.next_masks][: signals.MOST_VALUES]}
 
     def _own_measures(self, seen: Transitions) -> dict[str, float]:
         return {}
 
-    # Saving
-
     def state_dict(self) -> dict[str, Any]:
         return checkpoint.save(self)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
-        self._found_detours = None
+        self._detours = None
 
 
 @contextlib.contextmanager

@@ -5,8 +5,7 @@ is drawn every `redraw_every` steps, which is a variant.
 """
 
 import copy
-from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,19 +15,22 @@ from torch import Tensor
 
 from olq_torch.core.options import Count, Fraction, NonNegative
 from olq_torch.deep import update
-from olq_torch.deep.agents.base import ReplayAgent
+from olq_torch.deep.agents.base import DeepAgent
 from olq_torch.deep.agents.ensemble import Ensemble
 from olq_torch.deep.agents.options import BatchSize, ReplayOptions, Width
 from olq_torch.deep.bonuses import block
-from olq_torch.deep.encoding import Inputs
+from olq_torch.deep.encoding import Inputs, as_tensors
 from olq_torch.deep.network import taken
-from olq_torch.deep.replay import Experience
-from olq_torch.envs.rules import Step
+from olq_torch.deep.replay import Experience, Transitions
+from olq_torch.deep.target import backup
 
 RESCALE_EVERY = 250  # steps
+UNDRAWN = -1
 
 
 class BootDqnOptions(ReplayOptions):
+    follows_presets: ClassVar[bool] = False
+
     members: Annotated[int, Field(ge=1, le=1024)] = 20
     """K, the number of networks. They share no weights."""
     prior_scale: NonNegative = 5.0
@@ -64,11 +66,10 @@ class WithPrior(torch.nn.Module):
         return self.learned(inputs) + self.scale * self.prior(inputs)
 
 
-class BootDqn(ReplayAgent):
+class BootDqn(DeepAgent):
     """Bootstrapped DQN with randomized priors."""
 
     Options = BootDqnOptions
-    follows_space_defaults = False
     saved_values = ("_members", "_updates")
     _updates = 0
 
@@ -78,50 +79,56 @@ class BootDqn(ReplayAgent):
         learned, prior = (Ensemble(*sizes) for _ in range(2))
         self.network = WithPrior(learned, prior, o.prior_scale)
         self.target = copy.deepcopy(self.network).requires_grad_(False)
-        self._members: dict[int, int] = {}  # which one acts in each environment
+        self._members: Any = [UNDRAWN]  # which one acts in each lane
 
-    def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
-        fresh = (draws * self.options.members).astype(int).tolist()
-        members = [self._members.setdefault(lane, member) for lane, member in enumerate(fresh)]
-        return self._q(records)[np.arange(len(records)), members]
+    def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
+        members = self._members_of(lanes)
+        fresh = (draws * self.options.members).astype(np.int64)
+        members[lanes] = np.where(members[lanes] == UNDRAWN, fresh, members[lanes])
+        self._members = members.tolist()
+        return self._q(self._inputs(records))[np.arange(len(records)), members[lanes]]
+
+    def _visit(self, piece: Experience, truncated: Array) -> None:
+        members = self._members_of(piece.lane)
+        members[piece.lane[piece.terminated | truncated]] = UNDRAWN
+        if not self.per_episode and self.steps % self.options.redraw_every == 0:
+            members[:] = UNDRAWN
+        self._members = members.tolist()
+
+    def _members_of(self, lanes: Array) -> Array:
+        return np.array(self._members + [UNDRAWN] * (lanes.max() + 1 - len(self._members)))
 
     def _steps_until_due(self) -> int:
-        return 1
+        periods = self.options.redraw_every, RESCALE_EVERY
+        return min(super()._steps_until_due(), *(n - self.steps % n for n in periods))
 
-    def _visit(self, piece: Experience, last: Step) -> None:
-        if last.terminated or last.truncated:
-            self._members.pop(last.lane, None)
-        if not self.per_episode and self.steps % self.options.redraw_every == 0:
-            self._members.clear()
-
-    def _train(self, pace: float) -> update.Outcome:
-        o = self.options
-        with self._own_noise(), torch.enable_grad():
-            steps = self.replay.sample(o.batch_size, self._rng)
+    def _train(self, steps: Transitions, pace: float) -> update.Outcome:
+        o, device = self.options, self.encoder.device
+        rewards = self.scaler(steps.rewards, steps.durations)
+        weights = self._bootstrap(steps.rows) * (1 if steps.weights is None else steps.weights)
+        steps = as_tensors(steps._replace(rewards=rewards, weights=weights), device)
+        with self._own_noise(0), torch.enable_grad():
             with torch.no_grad():
                 next_q = self.target(steps.next_inputs) + block(steps.next_masks).T
-                carry = o.discount * ~steps.terminated
-                targets = self.scaler(steps.rewards) + carry * next_q.amax(1)
+                targets = backup(steps.rewards, steps.discounts, next_q.amax(1))
             q = update.features_for_training(self.network, steps.inputs, o.train_mode)
-            weights = self._bootstrap(steps.rows) * (1 if steps.weights is None else steps.weights)
             pair, loss = (taken(q, steps.actions), targets), update.find_loss(self.loss)
-            outcome = update.descend(self.optimizer, *pair, weights, loss, o.max_grad_norm)
-            self.replay.feedback(steps.rows, outcome.errors)
+            outcome = update.descend(self.optimizer, *pair, steps.weights, loss, o.max_grad_norm)
         self._updates += 1
         if self._updates % o.target_updates == 0:
             self.target.load_state_dict(self.network.state_dict())
-        return outcome._replace(errors=None)
+        return outcome
 
     def _after_steps(self) -> None:
-        if self.steps % RESCALE_EVERY == 0:
+        if self.steps % RESCALE_EVERY == 0 and self._has_trained_within(self.steps):
             self._fit_reward_scale()
 
-    def _bootstrap(self, rows: Tensor) -> Any:
-        """[K, B] of 0 and 1. Each transition has its own, fixed by the step at which it came."""
+    def _bootstrap(self, rows: Array) -> Array:
+        """[K, B] of 0 and 1. Each transition has its own, fixed by its place in the run."""
         o, replay = self.options, self.replay
         if o.mask_probability == 1:
-            return torch.ones(1, device=rows.device)
-        ages = (replay.added - 1 - rows) % replay.capacity
-        streams = [np.random.default_rng([self._torch_seed, self.steps - a]) for a in ages.tolist()]
+            return np.ones(1, np.float32)
+        numbers = replay.added - (replay.added - 1 - rows) % replay.capacity
+        streams = [np.random.default_rng([self._torch_seed, n]) for n in numbers.tolist()]
         chances = np.array([stream.random(o.members) for stream in streams]).T
-        return torch.from_numpy(chances < o.mask_probability).to(rows.device).float()
+        return (chances < o.mask_probability).astype(np.float32)

@@ -4,16 +4,15 @@ It is one head with no sweep and no counts, and the frozen copy is its target ne
 per-step objective it centres rewards (Naik and others, 2024), in their TD form.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 
 from olq_torch.core.options import Count, Fraction, NonNegative, Probability
-from olq_torch.deep.agents import parts as building
+from olq_torch.deep.agents import parts
+from olq_torch.deep.agents.base import DeepAgent
 from olq_torch.deep.agents.options import ReplayOptions
-from olq_torch.deep.agents.trainer import HeadsAgent
 from olq_torch.deep.bonuses import Optimism, block
 from olq_torch.deep.network import QNetwork
 from olq_torch.deep.replay import Transitions
@@ -40,7 +39,7 @@ class DqnOptions(ReplayOptions):
     """Use the compiled update wherever it gives the same result as torch."""
 
 
-class Dqn(HeadsAgent):
+class Dqn(DeepAgent):
     """DQN, with reward centring under the per-step objective."""
 
     Options = DqnOptions
@@ -50,7 +49,7 @@ class Dqn(HeadsAgent):
 
     def _make_networks(self, make_torso: Any) -> None:
         torso = make_torso()
-        features = building.count_features(torso, self.encoder)
+        features = parts.try_torso(torso, self.encoder).shape[1]
         self.network = QNetwork(torso, features, 1, self._actions.size)
         self.network.weight.data.uniform_(-(features**-0.5), features**-0.5)
         self.target = FrozenValue(self.network)
@@ -65,30 +64,30 @@ class Dqn(HeadsAgent):
         length = self.options.exploration_steps or self._exploration_steps
         return max(1 - (1 - self.options.epsilon) * self.steps / length, self.options.epsilon)
 
-    def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
+    def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
         # Where all scores are 0, breaking the tie picks among the allowed actions evenly.
-        return self._q(records)[:, 0] * (draws >= self.epsilon)[:, None]
+        return self._q(self._inputs(records))[:, 0] * (draws >= self.epsilon)[:, None]
 
-    def _batch(self, steps: Transitions, pace: float = 1.0) -> Batch:
+    def _batch(self, steps: Transitions, pace: float) -> Batch:
         rewards = steps.rewards
         if not self.per_episode:
             if self.average_reward is None:
-                self.average_reward = float(rewards.mean())
-            rewards = rewards - self.average_reward + self.scaler.shift
-        scaled, nothing = self.scaler(rewards), block(steps.next_masks | True)
+                self.average_reward = float((rewards / steps.durations).mean())
+            rewards = rewards - (self.average_reward - self.scaler.shift) * steps.durations
+        blocked = block(steps.next_masks)
         return Batch(
             inputs=steps.inputs,
             next_inputs=steps.next_inputs,
             actions=steps.actions,
-            rewards=scaled,
-            carry=~steps.terminated * np.float32(self.options.discount),
-            optimism=Optimism(novelty=nothing, blocked=block(steps.next_masks)),
-            step_sizes=0 * scaled,
+            rewards=self.scaler(rewards, steps.durations),
+            carry=steps.discounts,
+            optimism=Optimism(novelty=np.zeros_like(blocked), blocked=blocked),
+            step_sizes=np.zeros_like(steps.discounts),
             weights=steps.weights,
         )
 
-    def _train(self, pace: float) -> Outcome:
-        outcome = super()._train(pace)
+    def _train(self, steps: Transitions, pace: float) -> Outcome:
+        outcome = super()._train(steps, pace)
         if self.average_reward is not None:
             step = self.options.centring_rate * pace * self.scaler.unit
             self.average_reward += step * outcome.mean_error
@@ -99,7 +98,8 @@ class Dqn(HeadsAgent):
         return min(super()._steps_until_due(), every - self.steps % every)
 
     def _after_steps(self) -> None:
-        if self.steps % self.options.target_every == 0:
+        every = self.options.target_every
+        if self.steps % every == 0 and self._has_trained_within(every):
             self.target.network.load_state_dict(self.network.state_dict())
             self._fit_reward_scale()
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from olq_torch.deep.agents.parts import count_features
+from olq_torch.deep.agents.parts import try_torso
 from olq_torch.deep.encoding import Encoder, Inputs
 from olq_torch.deep.encoding.torsos import Lookup
 
@@ -29,7 +29,7 @@ class Ensemble(nn.Module):
         networks = []
         for _ in range(members):
             torso = make_torso()
-            head = nn.Linear(count_features(torso, encoder), actions)
+            head = nn.Linear(try_torso(torso, encoder).shape[1], actions)
             networks.append(nn.Sequential(torso, head).apply(_initialise))
         layers: list[Any] = [_dense_layers(network) for network in networks]
         self.is_dense = layers[0] is not None

@@ -1,7 +1,8 @@
-"""`olq-deep`: the parts, joined. `deep/plain_loop.py` is the same algorithm as one loop."""
+"""`olq-deep`: Algorithm 1 with a network in place of the table, by the pseudocode's line numbers.
 
-from collections.abc import Sequence
-from itertools import compress
+Lines 12 to 14 are in `update.py` and `target.py`. `deep/plain_loop.py` is all of it as one loop.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,16 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from olq_torch.deep import fast_batch, resets, update
-from olq_torch.deep.agents import parts as building
-from olq_torch.deep.agents import quantities, signals
+from olq_torch.deep import resets, update
+from olq_torch.deep.agents import parts, quantities, signals
+from olq_torch.deep.agents.base import DeepAgent
 from olq_torch.deep.agents.options import DeepOptions
-from olq_torch.deep.agents.parts import checked_part, own_part
-from olq_torch.deep.agents.trainer import HeadsAgent
 from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
-from olq_torch.deep.compiled import twin as fast
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
-from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.encoding import as_tensors
 from olq_torch.deep.network import QNetwork
-from olq_torch.deep.replay import Experience, Replay, Transitions
+from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.target import FrozenValue
-from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 
@@ -30,36 +27,117 @@ SURVEY = 512  # replayed observations on which V̄'s range and level are judged
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
-class DeepOLQ(HeadsAgent):
+class DeepOLQ(DeepAgent):
     """Optimistic Q-learning with H heads on a network. A practical setting, with no proof."""
 
     Options = DeepOptions
-    saved_parts = (*HeadsAgent.saved_parts, "counts", "sweep", "reset")
+    saved_parts = (*DeepAgent.saved_parts, "counts", "sweep", "reset")
     saved_values = ("epoch", "_epoch_steps", "_finds", "has_quantities")
     epoch, _epoch_steps, _finds = 1, 0, 0
     has_quantities: bool | None = None  # whether the actions are amounts, once that is judged
 
     def _make_networks(self, make_torso: Any) -> None:
         o, actions, torso = self.options, self._actions.size, make_torso()
-        sizes = building.count_features(torso, self.encoder), o.horizon, actions
-        network = (own_part("network", o.network, ["auto"]) or QNetwork)(torso, *sizes)
-        self.network = checked_part("network", network, QNetwork)
-        target = (own_part("target", o.target, ["auto"]) or FrozenValue)(network)
-        self.target = checked_part("target", target, FrozenValue)
-        if make_counts := own_part("counts", o.counts, ["cells"]):
-            counts = make_counts(self.encoder, actions)
-        else:
-            counts = CellCounts(self.encoder, actions, o.counter, self._torch_seed)
-        self.counts = checked_part("counts", counts, Counts).to(o.device)
-        self.sweep = own_part("update", o.update, list(SWEEPS)) or SWEEPS[o.update]
-        self.reset = own_part("reset", o.reset, ["warm", "refit", "hard"]) or o.reset
+        features = parts.try_torso(torso, self.encoder)
+        sizes = features.shape[1], o.horizon, actions
+        self.network = parts.make("network", o.network, QNetwork, torso, *sizes)
+        self.target = parts.make("target", o.target, FrozenValue, self.network)
+        self.counts = parts.make_counts(o, self.encoder, actions, self._torch_seed)
+        self.sweep = parts.own_part("update", o.update, list(SWEEPS)) or SWEEPS[o.update]
+        self.reset = parts.own_part("reset", o.reset, ["warm", "refit", "hard"]) or o.reset
         if self.reset == "hard":  # line 2: V̄ starts at H
             self.target.level.fill_(-o.horizon)
-            resets.restart_heads(self.network, o.horizon)
+            resets.restart_heads(self.network, o.horizon, features)
 
-    def _make_replay(self, encoder: Encoder, actions: int, size: int) -> Replay:
-        counts = self.counts if isinstance(self.counts, CellCounts) else None
-        return Replay(encoder, actions, size, self.options.rare_share, counts)
+    # Algorithm 1
+
+    def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
+        inputs = self._inputs(records)
+        q = self._q(inputs)
+        q = q[np.arange(len(q)), (draws * q.shape[1]).astype(np.int64)]  # line 8: a random head
+        return self.bonuses.for_acting(q, self._counts(inputs, self._cells(observations, records)))
+
+    def _visit(self, piece: Experience, truncated: Array) -> None:
+        """Line 10."""
+        self._epoch_steps += len(piece.cell)
+        if self._counts_add_singly:  # so there is one step
+            pair = piece.cell.item(), piece.action.item()
+            is_first: Any = isinstance(self.counts, CellCounts) and self.counts.table[pair] == 0
+            step = self._inputs(piece.record), piece.cell, piece.action
+            with self._own_noise(1):
+                self.counts.add(*as_tensors(step, self.encoder.device))
+        else:
+            is_first = isinstance(self.counts, CellCounts) and self.counts.visit(
+                piece.cell, piece.action
+            )
+        self._finds += int(np.count_nonzero(is_first & (piece.reward > self.scaler.shift)))
+
+    def _batch(self, steps: Transitions, pace: float) -> update.Batch:
+        """All that line 13 needs. Both the torch update and its twin learn from this."""
+        o, bonuses = self.options, self.bonuses
+        n = self._counts(steps.inputs, steps.cells)[np.arange(len(steps.rows)), steps.actions]
+        step_sizes = formulas.step_size(n.clip(1), o.C) if o.C else np.full_like(n, o.head_step)
+        masks = steps.next_masks
+        gap_shares = np.full_like(n, self._gap_share) if self._gap_share else None
+        if o.consistent and self._discount < 1:
+            masks = repeat_if_stayed(masks, steps.actions, steps.stayed)
+            if gap_shares is not None:  # with both, such an action's value would run away
+                gap_shares[steps.stayed] = 0
+        return update.Batch(
+            inputs=steps.inputs,
+            next_inputs=steps.next_inputs,
+            actions=steps.actions,
+            rewards=self.scaler(steps.rewards, steps.durations) + bonuses.for_reward(n),
+            carry=steps.discounts,
+            optimism=bonuses.for_targets(self._counts(steps.next_inputs, steps.next_cells), masks),
+            step_sizes=step_sizes * pace,
+            weights=steps.weights,
+            gap_shares=gap_shares,
+        )
+
+    def _train(self, steps: Transitions, pace: float) -> update.Outcome:
+        outcome = super()._train(steps, pace)  # lines 12 to 14
+        if parts.overrides(self.counts, Counts, "learn"):
+            with self._own_noise(7), torch.enable_grad():
+                self.counts.learn(*as_tensors((steps.inputs, steps.actions), self.encoder.device))
+        if strength := self.options.smooth_actions:
+            if self.has_quantities is None:
+                self.has_quantities = quantities.judge(self.replay)
+            if self.has_quantities:
+                quantities.smooth_heads(self.network, strength * pace)
+        return outcome
+
+    def _after_steps(self) -> None:
+        if self._epoch_steps >= self._epoch_length:  # line 19
+            if self._has_trained_within(self._epoch_steps) and len(self.replay):
+                with self._own_noise(3), torch.no_grad():
+                    self._end_epoch()
+            self.epoch, self._epoch_steps = self.epoch + 1, 0  # line 3
+
+    def _end_epoch(self) -> None:
+        o, is_hard = self.options, self.reset == "hard"
+        if is_hard and self.encoder.is_index:  # max V̄ is then the paper's
+            inputs, optimism = self._all_states()
+        else:
+            rows = self.replay.uniform_rows(SURVEY, self._rng)
+            inputs, optimism = self._next_states(self.replay.gather(rows, self._inputs))
+        span = o.span if self.epoch % o.K == 0 else None  # lines 17 and 21
+        centre = not (is_hard or self.per_episode)
+        values = self.target.refresh(self.network, inputs, optimism, span, centre)
+        if o.cap_values and self.per_episode and not is_hard:
+            self.target.cap(self.scaler.best, o.discount)
+        self._fit_reward_scale()
+        if is_hard:  # line 4
+            resets.restart_heads(self.network, float(values.max()), self.network.torso(inputs))
+            self.counts.reset()
+        elif self.reset != "warm":
+            batch = as_tensors(self._batch(self._sample(o.refit_size), 1.0), self.encoder.device)
+            if self.reset == "refit":
+                resets.refit_heads(self.network, self.target, batch, self.loss)
+            else:
+                self.reset(self.network, self.target, batch)
+
+    # What those lines read
 
     @property
     def bonuses(self) -> Bonuses:
@@ -74,115 +152,39 @@ class DeepOLQ(HeadsAgent):
             finds=self._finds,
         )
 
-    # Acting and counting
+    def _cells(self, observations: Any, records: Array) -> Array:
+        return np.asarray(self.counts.cells(observations, records), np.int64)
 
-    def _scores(self, observations: Sequence[Any], records: Array, draws: Array) -> Array:
-        q = self._q(records)
-        if len(q) == 1:  # the usual case, and twice as quick
-            q = q[:, int(draws.item() * q.shape[1])]
-        else:
-            q = q[np.arange(len(q)), (draws * q.shape[1]).astype(np.int64)]
-        counts = self._counts_of(records, self.counts.cells(observations, records))
-        return self.bonuses.for_acting(q, counts)
-
-    def _cells(self, observations: Sequence[Any], records: Array) -> list[int]:
-        return self.counts.cells(observations, records).tolist()
-
-    def _visit(self, piece: Experience, last: Step) -> None:
-        self._epoch_steps += len(piece.cell)
-        if self._has_stock_counts:
-            is_first = self.counts.visit(piece.cell, piece.action).tolist()
-        else:  # so there is one step
-            pair = piece.cell[0], piece.action[0]
-            is_first = [isinstance(self.counts, CellCounts) and self.counts.table[pair] == 0]
-            with self._own_noise(1):
-                on_device = torch.tensor(pair, device=self.encoder.device)[:, None]
-                self.counts.add(self.encoder.inputs(piece.record), *on_device)
-        self._finds += sum(1 for r in compress(piece.reward, is_first) if r > self.scaler.shift)
-
-    @property
-    def _has_stock_counts(self) -> bool:
-        return fast.is_stock(self.counts, CellCounts)
-
-    def _counts(self, inputs: Any, cells: Any) -> Any:
-        """[B, A], of the same kind as `cells`."""
-        if isinstance(cells, Tensor):
-            return read_counts(self.counts, inputs, cells, self._actions.size)
-        return self.counts.read(cells)
-
-    def _counts_of(self, records: Array, cells: Array) -> Array:
-        if self._has_stock_counts:
+    def _counts(self, inputs: Any, cells: Array) -> Array:
+        """n(s, ·), [B, A]."""
+        if parts.is_stock(self.counts, CellCounts):
             return self.counts.read(cells)
         with self._own_noise(2):
-            on_device = torch.from_numpy(cells).to(self.encoder.device)
-            return self._counts(self.encoder.inputs(records), on_device).cpu().numpy()
-
-    # Learning
-
-    def _batch(self, steps: Transitions, pace: float = 1.0) -> update.Batch:
-        o, bonuses = self.options, self.bonuses
-        n = self._counts(steps.inputs, steps.cells)[np.arange(len(steps.rows)), steps.actions]
-        masks, library = steps.next_masks, torch if isinstance(n, Tensor) else np
-        gap_shares = library.full_like(n, self._gap_share) if self._gap_share else None
-        if self._is_consistent:
-            masks = repeat_if_stayed(masks, steps.actions, steps.stayed)
-            if gap_shares is not None:  # with both, such an action's value would run away
-                gap_shares[steps.stayed] = 0
-        step_sizes = library.full_like(n, o.head_step * pace)
-        if o.C:
-            step_sizes = formulas.step_size(n.clip(1), o.C) * pace
-        return update.Batch(
-            inputs=steps.inputs,
-            next_inputs=steps.next_inputs,
-            actions=steps.actions,
-            rewards=self.scaler(steps.rewards) + bonuses.for_reward(n),
-            carry=~steps.terminated * np.float32(o.discount if self.per_episode else 1),
-            optimism=bonuses.for_targets(self._counts(steps.next_inputs, steps.next_cells), masks),
-            step_sizes=step_sizes,
-            weights=steps.weights,
-            gap_shares=gap_shares,
-        )
-
-    def _batch_of_arrays(self, rows: Array, pace: float) -> update.Batch:
-        o = self.options
-        if o.C:
-            return super()._batch_of_arrays(rows, pace)
-        return fast_batch.make_batch(
-            self.replay,
-            rows,
-            self.counts.table,
-            self.bonuses,
-            self.scaler,
-            carry=o.discount if self.per_episode else 1,
-            step_size=o.head_step * pace,
-            gap_share=self._gap_share,
-            consistent=self._is_consistent,
-        )
+            inputs, on_device = as_tensors((inputs, cells), self.encoder.device)
+            return read_counts(self.counts, inputs, on_device, self._actions.size)
 
     @property
-    def _is_consistent(self) -> bool:
-        return self.options.consistent and self.per_episode and self.options.discount < 1
+    def _counts_add_singly(self) -> bool:
+        base = CellCounts if isinstance(self.counts, CellCounts) else Counts
+        return parts.overrides(self.counts, base, "add")
+
+    @property
+    def _discount(self) -> float:
+        return self.options.discount if self.per_episode else 1.0
 
     @property
     def _gap_share(self) -> float:
         # Replay knows the mask of the next state only, and the best action might be a missing one.
         return 0.0 if self._masks.any_missing else self.options.widen_gaps
 
-    def _train(self, pace: float) -> update.Outcome:
-        outcome, strength = super()._train(pace), self.options.smooth_actions
-        if strength and self.has_quantities is None and len(self.replay) >= quantities.EVIDENCE:
-            seen = self.replay.gather(np.arange(quantities.EVIDENCE), self.encoder.vectors)
-            outcomes = seen.next_inputs, seen.rewards
-            self.has_quantities = quantities.are_quantities(seen.inputs, seen.actions, *outcomes)
-        if strength and self.has_quantities:
-            quantities.smooth_heads(self.network, strength * pace)
-        return outcome
+    @property
+    def _epoch_length(self) -> int:
+        o = self.options
+        return formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth)
 
-    def _learn_from(self, steps: Transitions) -> None:
-        self.counts.learn(steps.inputs, steps.actions)
-
-    def _compiled_update(self) -> fast.FastPath | None:
-        return super()._compiled_update() if self._has_stock_counts else None
+    def _steps_until_due(self) -> int:
+        most = 1 if self._counts_add_singly else max(self._epoch_length - self._epoch_steps, 1)
+        return min(super()._steps_until_due(), most)
 
     def _fit_reward_scale(self) -> None:
         if self.reset == "hard":  # as in the paper, the scale is fixed
@@ -190,56 +192,20 @@ class DeepOLQ(HeadsAgent):
         else:
             super()._fit_reward_scale()
 
-    @property
-    def _steps_left(self) -> int:
-        """Of this epoch."""
-        o = self.options
-        return formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth) - self._epoch_steps
-
-    def _steps_until_due(self) -> int:
-        most = max(self._steps_left, 1) if self._has_stock_counts else 1
-        return min(super()._steps_until_due(), most)
-
-    def _after_steps(self) -> None:
-        if self._steps_left <= 0:
-            with self._own_noise(3), torch.no_grad():
-                self._end_epoch()
-            self.epoch, self._epoch_steps = self.epoch + 1, 0
-
-    def _end_epoch(self) -> None:
-        o, is_hard = self.options, self.reset == "hard"
-        if is_hard and self.encoder.is_index:  # max V̄ is then the paper's
-            states = self._all_states()
-        else:
-            seen = self.replay.read(self.replay.uniform_rows(SURVEY, self._rng))
-            counts = self._counts(seen.next_inputs, seen.next_cells)
-            states = seen.next_inputs, self.bonuses.for_targets(counts, seen.next_masks)
-        span = o.span if self.epoch % o.K == 0 else None
-        values = self.target.refresh(self.network, *states, span, not (is_hard or self.per_episode))
-        if o.cap_values and self.per_episode and not is_hard:
-            self.target.cap(self.scaler.best, o.discount)
-        self._fit_reward_scale()
-        if is_hard:
-            resets.restart_heads(self.network, float(values.max()))
-            self.counts.reset()
-        elif self.reset != "warm" and self.steps >= o.learning_starts:
-            batch = self._batch(self.replay.sample(o.refit_size, self._rng))
-            if self.reset == "refit":
-                resets.refit_heads(self.network, self.target, batch, self.loss)
-            else:
-                self.reset(self.network, self.target, batch)
-
-    # Looking inside
-
-    def _all_cells(self, records: Array) -> Array:
-        states = index_states(self.observation_space)
-        return self.counts.cells([states.element(s) for s in range(states.size)], records)
+    def _next_states(self, steps: Transitions) -> tuple[Any, Optimism]:
+        return self._states(steps.next_inputs, steps.next_cells, steps.next_masks)
 
     def _all_states(self) -> tuple[Any, Optimism]:
-        records, device = self._all_records(), self.encoder.device
-        counts = torch.from_numpy(self._counts_of(records, self._all_cells(records))).to(device)
-        masks = torch.from_numpy(self._all_masks()).to(device)
-        return self.encoder.inputs(records), self.bonuses.for_targets(counts, masks)
+        states, records = index_states(self.observation_space), self._masks.all_records()
+        cells = self._cells(states.elements(np.arange(states.size)), records)
+        return self._states(self._inputs(records), cells, self._masks.in_all_states())
+
+    def _states(self, inputs: Any, cells: Array, masks: Array) -> tuple[Any, Optimism]:
+        """The arguments of V̄."""
+        optimism = self.bonuses.for_targets(self._counts(inputs, cells), masks)
+        return as_tensors((inputs, optimism), self.encoder.device)
+
+    # Looking inside
 
     @property
     def q(self) -> Tensor:
@@ -253,12 +219,11 @@ class DeepOLQ(HeadsAgent):
         return self.target(*self._all_states())
 
     def _own_measures(self, seen: Transitions) -> dict[str, float]:
-        counts = self._counts_of(seen.next_inputs, seen.next_cells)
-        optimism = self.bonuses.for_targets(counts, seen.next_masks)
-        values = self._frozen_value(seen.next_inputs, optimism)
+        with self._own_noise(3), torch.no_grad():
+            values = self.target(*self._next_states(seen))
         measures = {
             "epochs": self.epoch,
-            "v_span": float(np.ptp(values)) * self.scaler.unit,
+            "v_span": float(values.max() - values.min()) * self.scaler.unit,
             "bonus": float(self._bonuses_of(seen).mean()),
         }
         if isinstance(self.counts, CellCounts):
@@ -266,9 +231,10 @@ class DeepOLQ(HeadsAgent):
         return measures
 
     def histograms(self) -> dict[str, Array]:
-        found = super().histograms()
-        return found and {**found, "bonus": self._bonuses_of(signals.survey(self.replay))}
+        if found := super().histograms():
+            found["bonus"] = self._bonuses_of(signals.survey(self.replay, self._inputs))
+        return found
 
     def _bonuses_of(self, seen: Transitions) -> Array:
-        n = self._counts_of(seen.inputs, seen.cells)[np.arange(len(seen.rows)), seen.actions]
+        n = self._counts(seen.inputs, seen.cells)[np.arange(len(seen.rows)), seen.actions]
         return self.bonuses.for_reward(n) * self.scaler.unit

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.options import Count, Fraction, Horizon, NonNegative, Positive, Probability
+from olq_torch.deep.replay import LONGEST
 
 Width = Annotated[int, Field(ge=1, le=2**14)]
 BatchSize = Annotated[int, Field(ge=1, le=2**14)]
@@ -15,6 +16,9 @@ Plugin = str | Callable[..., Any]
 
 class ReplayOptions(AgentOptions):
     """What all the deep agents share."""
+
+    former_defaults: ClassVar[dict[str, Any]] = {"multi_step": 1}
+    follows_presets: ClassVar[bool] = True
 
     encoder: Plugin = "structured"
     """`structured`, `flat`, or your own `Encoder`: called with the observation space."""
@@ -46,6 +50,8 @@ class ReplayOptions(AgentOptions):
     """`auto`, or your own `Replay`: called with the encoder, the number of actions and the size."""
     replay_size: Count = 100_000
     """Transitions kept."""
+    multi_step: Annotated[int, Field(ge=1, le=LONGEST)] = 1
+    """Steps of play that one transition spans. Exploration in the later ones is not corrected."""
     batch_size: BatchSize = 64
     """Transitions in an update."""
     train_every: Count = 1
@@ -60,6 +66,7 @@ class ReplayOptions(AgentOptions):
 
 class DeepOptions(ReplayOptions):
     former_defaults: ClassVar[dict[str, Any]] = {
+        **ReplayOptions.former_defaults,
         "encoder": "flat",
         "check_bounds": False,
         "decay_steps": None,

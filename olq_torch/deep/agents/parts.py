@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.options import import_object
 from olq_torch.core.random import Purpose, derive_seed
+from olq_torch.deep.counts import CellCounts, Counts
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.encoding.torsos import OneHot, make_torso
+from olq_torch.deep.replay import Replay
 from olq_torch.envs.spaces import Space
 
 _GLOBAL_STREAM = threading.RLock()
@@ -51,10 +53,30 @@ def own_part(kind: str, choice: Any, built_in: Sequence[str]) -> Any:
     return None
 
 
+def make(kind: str, choice: Any, base: type, *arguments: Any) -> Any:
+    """The user's subclass of `base` if this option names one, or else `base` itself."""
+    return checked_part(kind, (own_part(kind, choice, ["auto"]) or base)(*arguments), base)
+
+
 def checked_part(kind: str, part: Any, base: type) -> Any:
     if not isinstance(part, base):
         raise InputError(f"The {kind} must extend olq_torch.deep.{base.__name__}: {brief(part)}.")
     return part
+
+
+def overrides(part: Any, base: type, *methods: str) -> bool:
+    """Whether its class, or the object itself, has replaced any of these methods of `base`."""
+    kind, own = type(part), vars(part)
+    if kind is not base and any(getattr(kind, name) is not getattr(base, name) for name in methods):
+        return True
+    return not own.keys().isdisjoint(methods)
+
+
+def is_stock(module: nn.Module, kind: type) -> bool:
+    """Whether calling `module` does just what this class does, so that NumPy may stand in."""
+    own = vars(module)
+    is_hooked = own["_forward_hooks"] or own["_forward_pre_hooks"]
+    return type(module) is kind and not (is_hooked or "forward" in own or "inputs" in own)
 
 
 def make_encoder_and_torso(space: Space, options: Any) -> tuple[Encoder, Callable[[], nn.Module]]:
@@ -78,8 +100,8 @@ def make_encoder_and_torso(space: Space, options: Any) -> tuple[Encoder, Callabl
     return encoder, lambda: _own_torso(own, encoder)
 
 
-def count_features(torso: nn.Module, encoder: Encoder) -> int:
-    """Try `torso`, which also gives lazy layers their weights."""
+def try_torso(torso: nn.Module, encoder: Encoder) -> Tensor:
+    """Its features for a few blank observations. This also gives lazy layers their weights."""
     try:
         with torch.no_grad():
             features = torso.eval()(encoder.inputs(encoder.blank(3)))
@@ -90,7 +112,19 @@ def count_features(torso: nn.Module, encoder: Encoder) -> int:
     if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != 3:
         found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
         raise InputError(f"A torso must return [batch, features], not {found}.")
-    return features.shape[1]
+    return features
+
+
+def make_counts(options: Any, encoder: Encoder, actions: int, seed: int) -> Any:
+    if own := own_part("counts", options.counts, ["cells"]):
+        return checked_part("counts", own(encoder, actions), Counts).to(options.device)
+    return CellCounts(encoder, actions, options.counter, seed)
+
+
+def make_replay(options: Any, encoder: Encoder, actions: int, counts: Counts | None) -> Replay:
+    if options.replay == "auto" and isinstance(counts, CellCounts):
+        return Replay(encoder, actions, options.replay_size, options.rare_share, counts)
+    return make("replay", options.replay, Replay, encoder, actions, options.replay_size)
 
 
 def make_optimizer(choice: Any, network: nn.Module, rate: float) -> Any:
@@ -119,7 +153,7 @@ def _own_torso(given: Any, encoder: Encoder) -> nn.Module:
 
 def _refusal(given: Any, encoder: Encoder) -> Exception | None:
     try:
-        count_features(_own_torso(given, encoder).cpu(), encoder)
+        try_torso(_own_torso(given, encoder).cpu(), encoder)
     except Exception as error:  # whatever it is, it comes again when the torso is made in earnest
         return error
     return None

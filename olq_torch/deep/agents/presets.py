@@ -8,6 +8,7 @@ from typing import Any
 from olq_torch.deep.counts.counters import MOST_CELLS, count_states
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.encoding.torsos import bound_of_codes
+from olq_torch.envs.spaces import Space
 
 DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
 LONG_RUN = 100_000
@@ -15,7 +16,24 @@ SMALL_RECORD = 64  # bytes
 FADE = 3.0
 
 
-def for_space(encoder: Encoder) -> dict[str, Any]:
+def for_spaces(options: Any, given: set[str], space: Space) -> Any:
+    """`options`, with what suits these observations in place of all that was not given."""
+    if not options.follows_presets:
+        return options
+    suited = _for_encoder(Encoder(space, options.channels))
+    is_open = set(type(options).model_fields) - given
+    suited["fit_to_run"] = [name for name in suited.get("fit_to_run", []) if name in is_open]
+    return options.model_copy(update={name: x for name, x in suited.items() if name in is_open})
+
+
+def for_run(options: Any, steps: int) -> Any:
+    """`options`, with those that `fit_to_run` names set for a run of this length."""
+    suited = _for_length(options.objective == "per-episode", steps)
+    is_open = set(type(options).model_fields) & set(options.fit_to_run)
+    return options.model_copy(update={name: x for name, x in suited.items() if name in is_open})
+
+
+def _for_encoder(encoder: Encoder) -> dict[str, Any]:
     """What replaces the options' own defaults for these observations."""
     fields, states = encoder.fields, count_states(encoder)
     if any(field.is_image for field in fields):
@@ -27,11 +45,11 @@ def for_space(encoder: Encoder) -> dict[str, Any]:
     if encoder.record.itemsize <= SMALL_RECORD:
         chosen["replay_size"] = 10**6
     if not encoder.is_index and all(len(field.shape) == 1 for field in fields):
-        return chosen | {"fit_to_run": list(for_run(per_episode=False, steps=LONG_RUN))}
+        return chosen | {"fit_to_run": list(_for_length(per_episode=False, steps=LONG_RUN))}
     return chosen | {"rare_share": 0.5}
 
 
-def for_run(per_episode: bool, steps: int) -> dict[str, Any]:
+def _for_length(per_episode: bool, steps: int) -> dict[str, Any]:
     """What `fit_to_run` may set. A long continuing run is about averaging noise away."""
     if per_episode or steps < LONG_RUN:
         return {}

@@ -12,9 +12,18 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from olq_torch.deep.network import QNetwork
+from olq_torch.deep.replay import Replay
 
 EVIDENCE = 2048  # transitions on which the actions are judged
 LEAST_ACTIONS = 5
+
+
+def judge(replay: Replay) -> bool | None:
+    """None until replay has enough to go by."""
+    if len(replay) < EVIDENCE:
+        return None
+    seen = replay.gather(np.arange(EVIDENCE), replay.encoder.vectors)
+    return are_quantities(seen.inputs, seen.actions, seen.next_inputs, seen.rewards)
 
 
 def are_quantities(before: Array, actions: Array, after: Array, rewards: Array) -> bool:

@@ -1,5 +1,8 @@
 """What a deep agent says about itself. Looking draws no random numbers, and changes nothing."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy import ndarray as Array
 from torch import nn
@@ -12,11 +15,11 @@ MOST_HEADS = 16
 MOST_VALUES = 2000
 
 
-def survey(replay: Replay) -> Transitions:
-    """Steps from all over replay, as arrays, with records in place of inputs."""
+def survey(replay: Replay, encode: Callable[[Array], Any]) -> Transitions:
+    """Steps from all over replay, as arrays."""
     # Steps of the golden ratio cannot fall in with the length of the episodes.
     places = np.arange(SURVEY) * 0.6180339887 % 1
-    return replay.gather((places * len(replay)).astype(np.int64), lambda records: records)
+    return replay.gather((places * len(replay)).astype(np.int64), encode)
 
 
 def head_measures(q: Array, masks: Array) -> dict[str, float]:

@@ -1,103 +1,105 @@
-"""An agent whose network is linear heads on a torso, trained in torch or on the fast path."""
+"""Runs the network and the update: in the compiled twin where that can be, and else in torch."""
 
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
 
 import torch
 from numpy import ndarray as Array
 
 from olq_torch.deep import update
-from olq_torch.deep.agents import parts as building
-from olq_torch.deep.agents.base import ReplayAgent
-from olq_torch.deep.bonuses import Optimism
-from olq_torch.deep.compiled import twin as fast
-from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.replay import Replay, Transitions
-from olq_torch.deep.update import Batch, Outcome
-from olq_torch.envs.task import Task
+from olq_torch.deep.agents.parts import seeded
+from olq_torch.deep.compiled.twin import Twin, warm_up
+from olq_torch.deep.compiled.watches import ModuleWatch, TrainingWatch, obstacle
+from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors, tensors_in
 
 
-class HeadsAgent(ReplayAgent):
-    """A subclass has a `sweep`, and turns transitions into a `Batch`, as tensors or as arrays."""
+class Parts(NamedTuple):
+    """An agent's attributes of these names. They are read at each step, so a user may swap one."""
 
-    sweep: Any = staticmethod(update.backward_sweep)
-    _fast: fast.FastPath | None = None
+    encoder: Encoder
+    network: Any
+    target: Any
+    optimizer: Any
+    sweep: Any
+    loss: Any
+    options: Any
 
-    def _batch(self, steps: Transitions, pace: float = 1.0) -> Batch:
-        raise NotImplementedError
 
-    def _batch_of_arrays(self, rows: Array, pace: float) -> Batch:
-        return self._batch(self.replay.gather(rows, self.encoder.arrays), pace)
+class Trainer:
+    """Inputs and batches may be arrays or tensors."""
 
-    def _train(self, pace: float) -> Outcome:
-        o, compiled = self.options, self._compiled_update()
-        if compiled:
-            rows, _ = self.replay.draw(o.batch_size, self._rng)
-            batch = self._batch_of_arrays(rows, pace)
-            settings = self.sweep is update.backward_sweep, o.train_mode, o.max_grad_norm
-            if not (o.train_mode or compiled.is_random):
-                return compiled.train(batch, *settings)
-            with self._own_noise():
-                return compiled.train(batch, *settings)
-        with self._own_noise(), torch.enable_grad():
-            steps = self.replay.sample(o.batch_size, self._rng)
-            outcome = update.train_step(
-                self.network,
-                self.target,
-                self.optimizer,
-                self._batch(steps, pace),
-                sweep=self.sweep,
-                loss=self.loss,
-                train_mode=o.train_mode,
-                max_grad_norm=o.max_grad_norm,
-            )
-            self.replay.feedback(steps.rows, outcome.errors)
-            self._learn_from(steps)
-        return outcome._replace(errors=None)
+    def __init__(self) -> None:
+        self._twin: Twin | None = None
+        self._watched: tuple[Any, ...] = ()
+        self._obstacle, self._watches = "", list[Any]()
 
-    def _learn_from(self, steps: Transitions) -> None:
-        """Called after an update in torch, with its transitions."""
+    def why_not_compiled(self, parts: Parts, only_acting: bool = False) -> str:
+        if not getattr(parts.options, "compiled", False):
+            has_twin = hasattr(parts.options, "compiled")
+            return "the option `compiled` is false" if has_twin else "this agent has no twin"
+        if parts.sweep not in (update.backward_sweep, update.joint_sweep) and not only_acting:
+            return "the sweep is your own"
+        watches = self._watches[:1] if only_acting else self._watches
+        if parts[1:4] != self._watched or not all(watch.is_calm() for watch in watches):
+            self._look_again(parts)
+        return self._obstacle
 
-    def _q(self, records: Array) -> Array:
-        compiled = self._compiled_network(acting=True)
-        return compiled.q(self.encoder.arrays(records)) if compiled else super()._q(records)
-
-    def _frozen_value(self, records: Array, optimism: Optimism) -> Array:
-        """V̄ in NumPy."""
-        if compiled := self._compiled_network():
-            return compiled.frozen_value(self.encoder.arrays(records), optimism)
-        novelty, blocked = (torch.from_numpy(x).to(self.encoder.device) for x in optimism[:2])
-        on_device = optimism._replace(novelty=novelty, blocked=blocked)
+    def q(self, parts: Parts, inputs: Any) -> Array:
+        """[B, H, A]."""
+        if not self.why_not_compiled(parts, only_acting=True) and self._twin:
+            return self._twin.q(_arrays(inputs))
         with torch.no_grad():
-            return self.target(self.encoder.inputs(records), on_device).cpu().numpy()
+            q = parts.network(as_tensors(inputs, parts.encoder.device))
+        return q.permute(2, 0, 1).cpu().numpy()
 
-    @property
-    def uses_compiled_update(self) -> bool:
-        """Whether the next update takes the fast path. Any part that it lacks turns it off."""
-        return self._compiled_update() is not None
+    def step(self, parts: Parts, batch: update.Batch, seed: int) -> update.Outcome:
+        """One update. What torch draws in it, as for dropout, comes from `seed`."""
+        o, loss = parts.options, update.find_loss(parts.loss)
+        if self.why_not_compiled(parts) or not self._twin:
+            with seeded(seed), torch.enable_grad():
+                return update.train_step(
+                    parts.network,
+                    parts.target,
+                    parts.optimizer,
+                    as_tensors(batch, parts.encoder.device),
+                    sweep=parts.sweep,
+                    loss=loss,
+                    train_mode=o.train_mode,
+                    max_grad_norm=o.max_grad_norm,
+                )
+        if isinstance(tensors_in(batch.inputs)[0], torch.Tensor):
+            batch = as_arrays(batch)
+        may_draw = o.train_mode or self._twin.may_be_random or loss is not update.SQUARED_ERROR
+        with seeded(seed) if may_draw else contextlib.nullcontext():
+            is_backward = parts.sweep is update.backward_sweep
+            return self._twin.train(batch, is_backward, loss, o.train_mode, o.max_grad_norm)
 
-    def _compiled_network(self, acting: bool = False) -> fast.FastPath | None:
-        if not (self.options.compiled and fast.is_stock(self.encoder, Encoder)):
-            return None
-        parts = self.network, self.target, self.optimizer
-        if not (self._fast and self._fast.is_current(*parts, acting)):
-            self._fast = fast.FastPath(*parts, sample=self.encoder.arrays(self.encoder.blank(1)))
-        return self._fast if self._fast.applies else None
+    def compile(self, parts: Parts) -> None:
+        """Now, so that it is off the clock."""
+        is_new = self._twin is None
+        if not self.why_not_compiled(parts) and is_new:
+            with seeded(0):
+                warm_up(parts.network, parts.target, _sample(parts.encoder))
 
-    def _compiled_update(self) -> fast.FastPath | None:
-        has_stock_parts = (
-            update.find_loss(self.loss) is update.SQUARED_ERROR
-            and self.sweep in (update.backward_sweep, update.joint_sweep)
-            and fast.is_stock(self.replay, Replay)
-        )
-        return self._compiled_network() if has_stock_parts else None
+    def _look_again(self, parts: Parts) -> None:
+        network, target, optimizer = self._watched = parts[1:4]
+        self._watches = [
+            ModuleWatch(network),
+            ModuleWatch(target),
+            TrainingWatch(network, optimizer),
+        ]
+        self._obstacle, self._twin = obstacle(network, target, optimizer), None
+        if not self._obstacle:
+            with seeded(0):  # it tries the parts out
+                self._twin = Twin(network, target, optimizer, _sample(parts.encoder))
 
-    def prepare(self, task: Task, steps: int) -> None:
-        super().prepare(task, steps)
-        is_new = self._fast is None
-        if self.uses_compiled_update and is_new:  # compile now, and off the clock
-            inputs = self.encoder.arrays(self.encoder.blank(2))
-            with building.seeded(0):
-                fast.warm_up(self.network, self.target, inputs)
+    def __reduce__(self) -> Any:
+        return Trainer, ()  # the twin's views would not follow a copy's tensors
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fast": None}  # its views would not follow a copy's tensors
+
+def _arrays(inputs: Any) -> Any:
+    return inputs if isinstance(inputs, Array) else as_arrays(inputs)
+
+
+def _sample(encoder: Encoder) -> Any:
+    return as_arrays(encoder.inputs(encoder.blank(2)))

@@ -1,7 +1,7 @@
-"""The compiled arithmetic of the fast path: layers, the sweep, the loss's gradient and Adam.
+"""The compiled arithmetic of the twin: layers, the sweep, the loss's gradient and Adam.
 
 At these sizes torch spends its time dispatching, not multiplying. Everything here works on NumPy
-views of the torch tensors. Values of actions are laid out as [B, A].
+views of the torch tensors. Values are laid out as [B, A], or [B, H, A] for all heads.
 """
 
 import math
@@ -129,34 +129,34 @@ def convolve(
 def frozen_value(
     q: Array, novelty: Array, blocked: Array, ceiling: float, top: Array, level: Array
 ) -> Array:
-    """`FrozenValue.forward`, from its network's [B, H·A]."""
-    B, A = novelty.shape
-    H, value = q.shape[1] // A, np.zeros(B, f32)
+    """`FrozenValue.forward`, from its network's values."""
+    B, H, A = q.shape
+    value, unchanged = np.zeros(B, f32), np.zeros((B, A), f32)
     for h in range(H):
-        value += _best(q, h * A, novelty, blocked, ceiling)
+        value += _best(q, h, unchanged, novelty, blocked, ceiling)
     return np.minimum(value / f32(H), top[0]) - level[0]
 
 
 @jit
-def gaps(weight: Array, bias: Array, features: Array, actions: Array) -> Array:
+def gaps(q: Array, actions: Array) -> Array:
     """How far each action taken is behind the best, by the heads' mean."""
-    mean_weight, mean_bias = np.zeros(weight.shape[1:], f32), np.zeros(bias.shape[1], f32)
-    for h in range(len(weight)):
-        _add(mean_weight.ravel(), f32(1 / len(weight)), weight[h].ravel())
-        _add(mean_bias, f32(1 / len(weight)), bias[h])
-    q, behind = affine(features, mean_weight, mean_bias), np.empty(len(actions), f32)
-    for i, a in enumerate(actions):
-        behind[i] = largest(q[i]) - q[i, a]
+    B, H, A = q.shape
+    mean, behind = np.empty(A, f32), np.empty(B, f32)
+    for i in range(B):
+        mean[:] = 0
+        for h in range(H):
+            _add(mean, f32(1 / H), q[i, h])
+        behind[i] = largest(mean) - mean[actions[i]]
     return behind
 
 
 @jit
 def sweep(
-    weight: Array,
-    bias: Array,
+    q: Array,
+    next_q: Array,
     features: Array,
-    actions: Array,
     next_features: Array,
+    actions: Array,
     next_value: Array,
     rewards: Array,
     carry: Array,
@@ -165,53 +165,71 @@ def sweep(
     blocked: Array,
     ceiling: float,
     backward: bool,
-) -> Array:
-    """`backward_sweep` or `joint_sweep`. Returns the targets, [H, B]."""
-    (H, A, d), B = weight.shape, len(actions)
+) -> tuple[Array, Array, Array]:
+    """`backward_sweep` or `joint_sweep`, up to `step_heads`.
+
+    Returns the targets and the pulls, both [H, B], and the step of plain heads, [H, A, d].
+    """
+    (B, H, A), d = q.shape, features.shape[1]
     sizes, totals = np.abs(features), np.zeros((A, d), f32)
-    for i in range(B):
-        _add(totals[actions[i]], f32(1), sizes[i])
-    steps, errors, targets = np.empty(B, f32), np.empty(B, f32), np.empty((H, B), f32)
     longest = f32(0)
     for i in range(B):
+        _add(totals[actions[i]], f32(1), sizes[i])
         longest = max(longest, _dot(next_features[i], next_features[i]))
+    steps, targets, pulls = np.empty(B, f32), np.empty((H, B), f32), np.empty((H, B), f32)
     for i in range(B):
         reach = step_sizes[i] * np.sqrt(_dot(sizes[i], sizes[i]) * longest)
         steps[i] = step_sizes[i] / max(_dot(sizes[i], totals[actions[i]]), reach, f32(1e-6))
+    plain_step, learned = np.zeros((H, A, d), f32), np.zeros((B, A), f32)
     for h in range(H - 1, -1, -1):
-        source = weight[h] if backward else weight[h].copy()
         for i, a in enumerate(actions):
             targets[h, i] = rewards[i] + carry[i] * next_value[i]
-            errors[i] = targets[h, i] - _dot(weight[h, a], features[i]) - bias[h, a]
-        for i, a in enumerate(actions):
-            _add(weight[h, a], steps[i] * errors[i], features[i])
+            pulls[h, i] = steps[i] * (targets[h, i] - q[i, h, a])
+            _add(plain_step[h, a], pulls[h, i], features[i])
         if h > 0:
-            next_value = _best(affine(next_features, source, bias[h]), 0, novelty, blocked, ceiling)
-    return targets
+            if backward:
+                np.dot(next_features, plain_step[h].T, learned)
+            next_value = _best(next_q, h, learned, novelty, blocked, ceiling)
+    return targets, pulls, plain_step
 
 
 @jit
-def squared_error(
+def taken(weight: Array, bias: Array, features: Array, actions: Array) -> Array:
+    """[H, B]: plain heads' values of the actions."""
+    q = np.empty((len(weight), len(actions)), f32)
+    for i, a in enumerate(actions):
+        for h in range(len(weight)):
+            q[h, i] = _dot(weight[h, a], features[i]) + bias[h, a]
+    return q
+
+
+@jit
+def taken_gradient(
     weight: Array,
-    bias: Array,
     features: Array,
     actions: Array,
-    targets: Array,
+    slope: Array,
     weight_slope: Array,
     bias_slope: Array,
-) -> tuple[float, float, Array]:
-    """Write the heads' gradient. Returns the loss, the mean error and the slope in the features."""
+) -> Array:
+    """Write the gradients of `taken`, and return the slope in the features."""
     weight_slope[:], bias_slope[:] = 0, 0
-    loss, slope = 0.0, np.zeros_like(features)
+    feature_slope = np.zeros_like(features)
     for i, a in enumerate(actions):
-        for h in range(len(targets)):
-            error = _dot(weight[h, a], features[i]) + bias[h, a] - targets[h, i]
-            loss += error * error
-            pull = f32(2 / targets.size) * error
-            bias_slope[h, a] += pull
-            _add(weight_slope[h, a], pull, features[i])
-            _add(slope[i], pull, weight[h, a])
-    return loss / targets.size, -bias_slope.sum() / 2, slope
+        for h in range(len(weight)):
+            bias_slope[h, a] += slope[h, i]
+            _add(weight_slope[h, a], slope[h, i], features[i])
+            _add(feature_slope[i], slope[h, i], weight[h, a])
+    return feature_slope
+
+
+@jit
+def moments(errors: Array) -> tuple[float, float]:
+    """The mean, and the mean square."""
+    total = squares = 0.0
+    for error in errors.ravel():
+        total, squares = total + error, squares + error * error
+    return total / errors.size, squares / errors.size
 
 
 @jit
@@ -254,12 +272,12 @@ def _adam_block(
 
 
 @jit
-def _best(q: Array, first: int, novelty: Array, blocked: Array, ceiling: float) -> Array:
+def _best(q: Array, h: int, change: Array, novelty: Array, blocked: Array, ceiling: float) -> Array:
     best = np.empty(len(q), f32)
     for i in range(len(q)):
         top = f32(-np.inf)
         for a in range(novelty.shape[1]):
-            value = q[i, first + a]
+            value = q[i, h, a] + change[i, a]
             room = f32(1) if ceiling == np.inf else max(f32(ceiling) - value, f32(0))
             value += novelty[i, a] * room + blocked[i, a]
             top = top if top > value else value

@@ -1,4 +1,4 @@
-"""A torso's forward and backward pass without autograd, for the layers that `kernel.py` knows.
+"""The torso's part of the twin: without autograd, for the layers that `kernel.py` knows.
 
 Each class here mirrors a torch module, and works on the memory of its parameters and gradients.
 """
@@ -11,7 +11,9 @@ from numpy import ndarray as Array
 from torch import nn
 
 from olq_torch.deep.compiled import kernel
-from olq_torch.deep.encoding import tensors_in, torsos
+from olq_torch.deep.compiled.watches import is_altered
+from olq_torch.deep.encoding import as_tensors, tensors_in, torsos
+from olq_torch.deep.update import features_for_training
 
 SPARSE_CHANNELS = 16  # with more, torch's own convolution is likely to be quicker
 
@@ -32,6 +34,11 @@ def gradient_view(parameter: torch.Tensor) -> Array:
     if parameter.grad is None:
         parameter.grad = torch.zeros_like(parameter)
     return view(parameter.grad)
+
+
+def write_gradients(slopes: list[Array], gradients: Any) -> None:
+    for slope, gradient in zip(slopes, gradients, strict=True):
+        slope[...] = 0 if gradient is None else gradient.to_dense().numpy()
 
 
 class _Weighted:
@@ -140,8 +147,43 @@ class Branches:
             start += width
 
 
-def mirror(torso: nn.Module, sample: Any) -> Chain | None:
-    """The compiled twin of `torso` for inputs like `sample`, or None if it has none."""
+class Autograd:
+    """Any torso, with the interface of a compiled one."""
+
+    def __init__(self, torso: nn.Module, sample: Any) -> None:
+        self.torso, before = torso, torch.get_rng_state()
+        self.forward(sample)
+        self.is_random = not torch.equal(before, torch.get_rng_state())
+        self.parameters = [p for p in torso.parameters() if p.requires_grad]
+        self.slopes = [gradient_view(p) for p in self.parameters]
+
+    def forward(self, x: Any) -> Array:
+        with torch.set_grad_enabled(False):
+            return np.ascontiguousarray(self.torso(as_tensors(x)).numpy(force=True))
+
+    def forward_for_training(self, x: Any, train_mode: bool) -> Array:
+        with torch.enable_grad():  # the caller's loop may be inside `no_grad`
+            self.output = features_for_training(self.torso, as_tensors(x), train_mode)
+        return np.ascontiguousarray(view(self.output))
+
+    def backward(self, slope: Array) -> None:
+        if self.output.requires_grad:
+            found = torch.autograd.grad(
+                self.output, self.parameters, torch.from_numpy(slope), allow_unused=True
+            )
+            write_gradients(self.slopes, found)
+
+
+def mirror_torso(torso: nn.Module, sample: Any, trained: bool) -> Any:
+    """For inputs like `sample`."""
+    is_plain = not any(map(is_altered, torso.modules()))
+    parameters = [p for _, p in torso.named_parameters(remove_duplicate=False)]
+    is_plain &= len(set(parameters)) == len(parameters)  # no weight is used twice
+    is_plain &= all(p.requires_grad == trained for p in parameters)
+    return (_mirror(torso, sample) if is_plain else None) or Autograd(torso, sample)
+
+
+def _mirror(torso: nn.Module, sample: Any) -> Chain | None:
     if type(torso) is not nn.Sequential:
         return None
     layers: list[Layer] = []
@@ -166,7 +208,7 @@ def mirror(torso: nn.Module, sample: Any) -> Chain | None:
             layers.append(Convolution(module, codes))
         elif kind is torsos.Branches and not layers:
             pairs = zip(module.branches, tensors_in(sample), strict=True)
-            branches: list[Any] = [mirror(branch, entry) for branch, entry in pairs]
+            branches: list[Any] = [_mirror(branch, entry) for branch, entry in pairs]
             if None in branches:
                 return None
             layers.append(Branches(branches))

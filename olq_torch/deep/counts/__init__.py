@@ -82,7 +82,7 @@ class CellCounts(Counts):
         return torch.from_numpy(self.read(cells.cpu().numpy())).to(cells.device)
 
     def add(self, inputs: Any, cells: Tensor, actions: Tensor) -> None:
-        self.visit(cells.tolist(), actions.tolist())
+        self.visit(cells.cpu().numpy(), actions.cpu().numpy())
 
     def cells(self, observations: Sequence[Any], records: np.ndarray) -> np.ndarray:
         if isinstance(self.counter, BatchCounter):
@@ -99,10 +99,10 @@ class CellCounts(Counts):
         """`forward` in NumPy."""
         return self.table.take(cells, axis=0).astype(np.float32)
 
-    def visit(self, cells: Sequence[int], actions: Sequence[int]) -> np.ndarray:
+    def visit(self, cells: Any, actions: Any) -> np.ndarray:
         """`add` without tensors. Returns whether each step was its pair's first."""
         is_first = np.empty(len(cells), np.bool_)
-        self._tried[0] += _count(self.table, np.array(cells), np.array(actions), is_first)
+        self._tried[0] += _count(self.table, np.asarray(cells), np.asarray(actions), is_first)
         return is_first
 
     @property
@@ -139,7 +139,7 @@ def _count(table: np.ndarray, cells: np.ndarray, actions: np.ndarray, is_first: 
     return firsts
 
 
-def read_counts(counts: Counts, inputs: Any, cells: Tensor, actions: int) -> Tensor:
+def read_counts(counts: Counts, inputs: Any, cells: Tensor, actions: int) -> np.ndarray:
     """What `counts` says, checked, as [B, A]."""
     with torch.no_grad():
         found = counts(inputs, cells)
@@ -147,6 +147,8 @@ def read_counts(counts: Counts, inputs: Any, cells: Tensor, actions: int) -> Ten
     if not isinstance(found, Tensor) or found.shape not in ((size,), (size, 1), (size, actions)):
         seen = list(found.shape) if isinstance(found, Tensor) else brief(found)
         raise InputError(f"Counts must be a tensor [{size}] or [{size}, {actions}], not {seen}.")
-    if not (found >= 0).all():
-        raise InputError(f"A count must be 0 or more, not {found.min().item():.3g}.")
-    return found.float().reshape(size, -1).expand(size, actions)
+    table = np.empty((size, actions), np.float32)
+    table[:] = found.numpy(force=True).reshape(size, -1)
+    if not (least := table.min()) >= 0:
+        raise InputError(f"A count must be 0 or more, not {least:.3g}.")
+    return table

@@ -1,14 +1,13 @@
 """Counters: each sorts observations into a fixed number of cells, which bounds memory."""
 
 import zlib
-from bisect import bisect_left
-from operator import mul
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from gymnasium import spaces
 
 from olq_torch.core.errors import InputError, unknown
+from olq_torch.core.jit import jit
 from olq_torch.core.options import import_object
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.encoding.fields import NO_BOUND
@@ -86,13 +85,21 @@ class GridCounter(BatchCounter):
         low, high = np.where(unbounded, 0, (low, high))
         self._edges = np.where(
             unbounded, np.arctanh(2 * fractions - 1), low + fractions * (high - low)
-        ).T.tolist()
-        self._place_values = (bins ** np.arange(len(low))).tolist()
+        ).T.copy()
 
     def cells(self, records: np.ndarray) -> np.ndarray:
-        rows = self._encoder.vectors(records).tolist()
-        places = (map(bisect_left, self._edges, row) for row in rows)
-        return np.array([sum(map(mul, bins, self._place_values)) for bins in places])
+        return _grid_cells(self._encoder.vectors(records), self._edges)
+
+
+@jit
+def _grid_cells(vectors: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    cells = np.zeros(len(vectors), np.int64)
+    for i in range(len(vectors)):
+        for axis in range(len(edges) - 1, -1, -1):
+            cells[i] *= edges.shape[1] + 1
+            for edge in edges[axis]:
+                cells[i] += edge < vectors[i, axis]
+    return cells
 
 
 class SimHashCounter(BatchCounter):

@@ -1,7 +1,8 @@
 """Observations as replay stores them, and as a torso takes them."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from olq_torch.deep.encoding.fields import (
     Numbers,
     guess_channels,
 )
+from olq_torch.envs import batches
 from olq_torch.envs.spaces import Space
 
 Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple
@@ -72,13 +74,12 @@ class Encoder(nn.Module):
             return (self.size,)  # an index, which a torso of one's own gets one-hot
         return each(lambda tensor: tuple(tensor.shape[1:]), blank)
 
-    def store(self, observations: Sequence[Any]) -> np.ndarray:
+    def store(self, observations: batches.Batch) -> np.ndarray:
         """Checked observations as compact records, one for each."""
         records = np.zeros(len(observations), self.record)
         for name, path, field in zip(self._names, self.paths, self.fields, strict=True):
             try:
-                column = [_pick(x, path) for x in observations] if path else observations
-                records[name] = field.checked(column)
+                records[name] = field.checked(functools.reduce(batches.entry, path, observations))
             except FloatingPointError:
                 raise DivergenceError("The observation holds a NaN or an infinity.") from None
             except (ValueError, TypeError, LookupError) as error:
@@ -168,16 +169,20 @@ def tensors_in(inputs: Any) -> list[Any]:
     return [inputs]
 
 
-def as_tensors(inputs: Any) -> Inputs:
-    """Structured arrays as tensors on the same memory."""
-    return each(torch.from_numpy, inputs)
+def as_tensors(data: Any, device: torch.device | None = None) -> Any:
+    """`data` with a tensor for each array in it. On the CPU they share their memory."""
+    return each(lambda x: torch.from_numpy(x).to(device) if isinstance(x, np.ndarray) else x, data)
+
+
+def as_arrays(data: Any) -> Any:
+    return each(lambda x: x.numpy(force=True) if isinstance(x, Tensor) else x, data)
 
 
 def each(change: Callable[[Any], Any], inputs: Any) -> Any:
     if isinstance(inputs, dict):
         return {key: each(change, part) for key, part in inputs.items()}
     if isinstance(inputs, tuple):
-        return tuple(each(change, part) for part in inputs)
+        return getattr(inputs, "_make", tuple)([each(change, part) for part in inputs])
     return change(inputs)
 
 

@@ -20,7 +20,7 @@ ROUNDING = 1e-5  # the share by which a real number may overstep its bound
 class Field(nn.Module):
     """`forward` turns a batch of raw values into inputs of shape [B, *shape].
 
-    `array` does the same in NumPy, for the compiled update.
+    `array` does the same in NumPy, which starts several times sooner.
     """
 
     shape: tuple[int, ...]

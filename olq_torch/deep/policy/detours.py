@@ -54,7 +54,8 @@ def _safe_actions(steps: Transitions, seen: Array, sources: Array, values: Array
     """
     losses = (values.max(axis=1, keepdims=True) - values).ravel()
     pairs = sources * values.shape[1] + steps.actions
-    is_goal, endings = _pays_enough(pairs, steps.rewards, len(losses)), pairs[steps.terminated]
+    rewards = steps.rewards / steps.durations
+    is_goal, endings = _pays_enough(pairs, rewards, len(losses)), pairs[steps.terminated]
     is_goal[endings] |= losses[endings] == 0
     offers = sorted((losses.item(pair), pair) for pair in np.flatnonzero(is_goal).tolist())
 

@@ -9,6 +9,8 @@ from numpy import ndarray as Array
 from olq_torch.core.errors import InputError
 from olq_torch.deep.counts.counters import MOST_CELLS, ExactCounter, count_states
 from olq_torch.deep.encoding import Encoder
+from olq_torch.envs.masks import Mask, allowed_by
+from olq_torch.envs.spaces import index_states
 
 
 class KnownMasks:
@@ -18,7 +20,7 @@ class KnownMasks:
         self.states = ExactCounter(encoder) if count_states(encoder) <= MOST_CELLS else None
         self.table: Array | None = None  # [S, A], once any mask is known
         self.any_missing = False
-        self._actions = actions
+        self._encoder, self._actions = encoder, actions
 
     def take_model(self, available: Array) -> None:
         self.any_missing |= not available.all()
@@ -27,21 +29,36 @@ class KnownMasks:
                 raise InputError("The agent was made for other spaces than this environment's.")
             self.table = available.copy()
 
-    def complete(self, records: Array, masks: Any, remember: bool) -> Any:
-        """For each record its given mask, or else the known one, or else None."""
-        is_given = [mask is not None for mask in masks]
+    def complete(self, records: Array, masks: Mask, remember: bool) -> Mask:
+        """For each record its given mask, or else the known one."""
+        if masks is None:
+            return None if self.table is None else self.table[self._numbers(records)]
+        is_given = masks.any(axis=1)
         if remember and not self.any_missing:
-            self.any_missing = any(mask is not None and not mask.all() for mask in masks)
-        if self.states is None or (self.table is None and not (remember and any(is_given))):
-            return masks
-        if self.table is None:
+            self.any_missing = not masks[is_given].all()
+        if remember and self.states and self.table is None:
             self.table = np.ones((self.states.size, self._actions), np.bool_)
-        completed = []
-        for state, mask in zip(self.states.cells(records).tolist(), masks, strict=True):
-            if remember and mask is not None:
-                self.table[state] = mask
-            completed.append(self.table[state].copy() if mask is None else mask)
-        return completed
+        if self.table is None:
+            return allowed_by(masks)
+        states = self._numbers(records)
+        if remember:
+            self.table[states[is_given]] = masks[is_given]
+        return np.where(np.expand_dims(is_given, 1), masks, self.table[states])
+
+    def in_all_states(self) -> Array:
+        """[S, A]."""
+        shape = index_states(self._encoder.space).size, self._actions
+        return np.ones(shape, bool) if self.table is None else self.table
+
+    def all_records(self) -> Array:
+        if self.states:
+            return self.states.all_records()
+        states = index_states(self._encoder.space)
+        return self._encoder.store([states.element(s) for s in range(states.size)])
+
+    def _numbers(self, records: Array) -> Array:
+        assert self.states
+        return self.states.cells(records)
 
     def state_dict(self) -> dict[str, Any]:
         table = None if self.table is None else torch.tensor(self.table)

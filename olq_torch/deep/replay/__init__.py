@@ -1,5 +1,6 @@
 """Replay. It holds each observation once, with its cell: counts are read when a batch is drawn."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ from torch import Tensor
 
 from olq_torch.core import limits
 from olq_torch.deep.counts import CellCounts
-from olq_torch.deep.encoding import Encoder, each
+from olq_torch.deep.encoding import Encoder, as_tensors, each
 from olq_torch.deep.replay.pool import NONE, Pool
 from olq_torch.deep.replay.rarity import Rarity
 from olq_torch.deep.storage.attributes import load_attributes, save_attributes
+from olq_torch.envs.masks import Mask, allowed_by, split_masks, stack_masks
 
 COLUMNS = {
     "slot": np.int64,
@@ -23,8 +25,11 @@ COLUMNS = {
     "next_slot": np.int64,
     "next_cell": np.int64,
     "terminated": np.bool_,
+    "length": np.int16,
 }
 RECORDS = ("record", "next_record")
+LONGEST = 1000  # steps in one transition
+_NOT_NUMBERS: Any = dict.fromkeys((*RECORDS, "next_mask"), 0)
 
 
 class Experience(NamedTuple):
@@ -39,10 +44,11 @@ class Experience(NamedTuple):
     terminated: Any
     next_mask: Any = None
     lane: Any = 0
+    length: Any = 1  # steps that it spans; `reward` is then their discounted sum
 
 
 class Transitions(NamedTuple):
-    """B replayed steps: tensors on the encoder's device, or arrays for the compiled update."""
+    """B replayed steps: tensors on the encoder's device from `read`, or arrays from `gather`."""
 
     inputs: Any
     cells: Any
@@ -55,6 +61,8 @@ class Transitions(NamedTuple):
     stayed: Any  # whether the observation did not change
     rows: Any  # where replay keeps them
     weights: Any = None
+    discounts: Any = None  # each one's own weight of what follows it: 0 after termination
+    durations: Any = None  # the discounted number of steps that each reward is the sum of
 
 
 class Replay:
@@ -72,9 +80,10 @@ class Replay:
         rare_share: float = 0.0,
         counts: CellCounts | None = None,
     ) -> None:
-        size = capacity * (encoder.record.itemsize + 53 + actions)
+        size = capacity * (encoder.record.itemsize + 55 + actions)
         limits.check_bytes("Replay", size, limits.TABLE_BYTES, "Lower agent.replay_size.")
         self.encoder, self.capacity, self.added = encoder, capacity, 0
+        self.discount = 1.0  # of one step. A transition's own follows from this and its length.
         self._rare_share = rare_share
         self._rarity = Rarity(counts, capacity) if rare_share and counts is not None else None
         self.columns: dict[str, Array] = {k: np.zeros(capacity, t) for k, t in COLUMNS.items()}
@@ -96,9 +105,11 @@ class Replay:
         if type(self).add is Replay.add and "add" not in vars(self):
             self._keep(steps)
             return
-        for i, fields in enumerate(zip(*steps, strict=True)):
+        size, masks = len(steps.record), _masks_of(steps)
+        columns = (np.broadcast_to(x, size).tolist() for x in steps._replace(**_NOT_NUMBERS))
+        for i, (*fields, mask) in enumerate(zip(*columns, split_masks(masks, size), strict=True)):
             records = {name: getattr(steps, name)[i : i + 1] for name in RECORDS}
-            self.add(Experience(*fields)._replace(**records))
+            self.add(Experience(*fields)._replace(next_mask=mask, **records))
 
     def _keep(self, steps: Experience) -> None:
         columns, size, first = self.columns, len(steps.record), self.added % self.capacity
@@ -107,12 +118,10 @@ class Replay:
         rows: Any = slice(first, first + size)
         if first + size > self.capacity:
             rows = np.arange(first, first + size) % self.capacity
-        for name in ("cell", "action", "reward", "next_cell", "terminated"):
+        for name in ("cell", "action", "reward", "next_cell", "terminated", "length"):
             columns[name][rows] = getattr(steps, name)
-        columns["next_missing"][rows] = False
-        for row, mask in enumerate(steps.next_mask, first):
-            if mask is not None:
-                columns["next_missing"][row % self.capacity] = ~mask
+        masks = _masks_of(steps)
+        columns["next_missing"][rows] = False if masks is None else ~allowed_by(masks)
         self.added += size
 
     def sample(self, size: int, rng: np.random.Generator) -> Transitions:
@@ -135,33 +144,31 @@ class Replay:
     def read(self, rows: Any, weights: Any = None) -> Transitions:
         """The steps in these rows, as tensors."""
         found = self.gather(torch.as_tensor(rows).cpu().numpy(), self.encoder.inputs)
-        device = self.encoder.device
-        moved = (torch.from_numpy(x).to(device) if isinstance(x, Array) else x for x in found)
         if weights is not None:
-            weights = torch.as_tensor(weights, dtype=torch.float32, device=device)
-        return Transitions(*moved)._replace(weights=weights)
+            weights = torch.as_tensor(weights, dtype=torch.float32, device=self.encoder.device)
+        return as_tensors(found, self.encoder.device)._replace(weights=weights)
 
     def gather(self, rows: Array, encode: Any) -> Transitions:
         """`read` in NumPy. `encode` turns records into inputs."""
-        columns = self.columns
+        columns, size = self.columns, len(rows)
         slots, next_slots = columns["slot"][rows], columns["next_slot"][rows]
+        both = encode(self._pool.records(np.concatenate((slots, next_slots))))
+        terminated = columns["terminated"][rows]
+        discounts, durations = _by_length(self.discount).take(columns["length"][rows], axis=1)
         return Transitions(
-            inputs=encode(self._pool.records(slots)),
+            inputs=each(lambda x: x[:size], both),
             cells=columns["cell"][rows],
             actions=columns["action"][rows],
             rewards=columns["reward"][rows],
-            next_inputs=encode(self._pool.records(next_slots)),
+            next_inputs=each(lambda x: x[size:], both),
             next_cells=columns["next_cell"][rows],
             next_masks=~columns["next_missing"].take(rows, 0),
-            terminated=columns["terminated"][rows],
+            terminated=terminated,
             stayed=slots == next_slots,
             rows=rows,
+            discounts=discounts * ~terminated,
+            durations=durations,
         )
-
-    def arrays_in(self, slots: Array) -> tuple[Any, Any]:
-        """The encoder's arrays for both rows of `slots`, [2, B]."""
-        both, size = self.encoder.arrays(self._pool.records(slots.ravel())), slots.shape[1]
-        return each(lambda x: x[:size], both), each(lambda x: x[size:], both)
 
     def column(self, name: str) -> Array:
         """A view of what is stored under a name of `COLUMNS`, for all rows in use."""
@@ -199,6 +206,18 @@ class Replay:
         elif self._rarity:
             self._rarity.forget()
         load_attributes(self, state["own"])
+
+
+def _masks_of(steps: Experience) -> Mask:
+    masks = steps.next_mask
+    return masks if masks is None or isinstance(masks, Array) else stack_masks(masks)
+
+
+@functools.cache
+def _by_length(discount: float) -> Array:
+    """In column k, the discount after k steps, and the sum of the discounts of those steps."""
+    powers = discount ** np.arange(LONGEST + 1.0)
+    return np.array([powers, powers.cumsum() - powers], np.float32)
 
 
 def _renumber(*lists: Array) -> tuple[Array, Sequence[Array]]:

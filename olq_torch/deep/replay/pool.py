@@ -26,12 +26,13 @@ class Pool:
         self, before: Array, after: Array, lanes: Any, slots: Array, next_slots: Array, added: int
     ) -> None:
         """Hold these steps' records, and enter their slots in replay's columns, from `added` on."""
-        if (missing := max(lanes) + 1 - len(self.latest)) > 0:
+        lanes = np.asarray(lanes)
+        if (missing := lanes[lanes.argmax()] + 1 - len(self.latest)) > 0:
             self.latest = np.append(self.latest, [NONE] * missing)
         self._make_room(self._counts.item(SLOTS) + 2 * len(lanes))
         store = self.bytes, self._users, self._free, self._counts
         records = _as_bytes(before), _as_bytes(after)
-        _keep_steps(*store, self.latest, *records, np.array(lanes), slots, next_slots, added)
+        _keep_steps(*store, self.latest, *records, lanes, slots, next_slots, added)
 
     def records(self, slots: Array) -> Array:
         return np.frombuffer(self.bytes.take(slots, axis=0), self.record)

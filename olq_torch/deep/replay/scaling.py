@@ -28,9 +28,9 @@ class RewardScaler:
     high: float = -math.inf
     is_stale: bool = True
 
-    def __call__(self, rewards: Any) -> Any:
+    def __call__(self, rewards: Any, durations: Any = 1.0) -> Any:
         """Scaled, as float32. Dividing in float64 keeps the unit's own size out of the result."""
-        scaled = (rewards - self.shift) / self.unit
+        scaled = (rewards / durations - self.shift) * durations / self.unit
         return scaled.float() if isinstance(scaled, Tensor) else scaled.astype(np.float32)
 
     @property
@@ -43,6 +43,10 @@ class RewardScaler:
         self.bounds = bounds and (float(bounds[0]), float(bounds[1]))
         self.unit = min(self._width() or math.inf, self.least_unit or self._width() or 1.0)
 
+    def has_seen(self, rewards: list[float]) -> bool:
+        """Whether `see` would find nothing new in these."""
+        return self.low <= min(rewards) and max(rewards) <= self.high
+
     def see(self, reward: float) -> None:
         """Note a reward. One of a new order of size makes the scale stale."""
         if not self.low <= reward <= self.high:
@@ -51,7 +55,7 @@ class RewardScaler:
             self.low, self.high = float(min(self.low, reward)), float(max(self.high, reward))
 
     def fit(self, replay: Replay, per_episode: bool) -> None:
-        rewards = replay.column("reward")
+        rewards = replay.column("reward") / replay.column("length")
         # Per episode, a shift would pay for living longer, so rewards are only scaled.
         self.shift = 0.0 if per_episode else float(rewards.mean())
         excess = rewards - self.shift

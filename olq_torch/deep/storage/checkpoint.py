@@ -6,13 +6,13 @@ from typing import Any
 
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
-from olq_torch.deep.storage import format_1
+from olq_torch.deep.storage import format_1, format_2
 from olq_torch.deep.update import Outcome
 
-FORMAT = 2
+FORMAT = 3
 VALUES = ("steps", "per_episode", "_torch_seed", "_decay_end")
 # Options that decide what the parts are, and those that belong to the machine or the run.
-STRUCTURE = {"encoder", "check_bounds", "replay_size", "rare_share"}
+STRUCTURE = {"encoder", "check_bounds", "replay_size", "rare_share", "multi_step"}
 NOT_CARRIED = {"device", "compiled", "objective", "reward_range"}
 
 
@@ -23,6 +23,7 @@ def save(agent: Any) -> dict[str, Any]:
         "agent": type(agent).__name__,
         "objective": options["objective"],
         "defaults": {k: copy.copy(x) for k, x in options.items() if k in carried},
+        "known_options": list(options),
         "values": {name: copy.copy(getattr(agent, name)) for name in VALUES + agent.saved_values},
         "outcome": list(agent._outcome[:2]),
         "scaler": dataclasses.asdict(agent.scaler),
@@ -30,6 +31,7 @@ def save(agent: Any) -> dict[str, Any]:
         "held": agent._held_state(),
         "masks": agent._masks.state_dict(),
         "replay": agent.replay.state_dict(),
+        "accumulator": agent._accumulator.state_dict(),
         **{name: copy.deepcopy(part.state_dict()) for name, part in _parts(agent).items()},
     }
 
@@ -37,24 +39,25 @@ def save(agent: Any) -> dict[str, Any]:
 def load(agent: Any, state: dict[str, Any]) -> None:
     """Options that the user left open take the values that they had in the saved agent."""
     check_format(state.get("format"), FORMAT, "The saved agent")
-    is_format_1 = state["format"] == 1
-    saved = agent.Options.former_defaults if is_format_1 else state.get("defaults", {})
-    left_open = {*(set(saved) - agent._given), *agent.options.fit_to_run}
+    saved = _defaults_then(agent.Options, state)
+    left_open = {*(saved.keys() - agent._given), *agent.options.fit_to_run}
     adopted = {name: x for name, x in saved.items() if name in left_open}
     adopted["objective"] = agent.options.objective or state.get("objective")
 
-    twin = copy.copy(agent)  # so that nothing is lost if the state does not fit
-    twin._set_options(adopted)
-    twin._defaulted = set(saved)
-    if any(getattr(twin.options, k, 0) != getattr(agent.options, k, 0) for k in STRUCTURE):
-        twin._build()
-        twin._masks.load_state_dict(agent._masks.state_dict())
-    _check_network(twin, state)
-    if is_format_1:
-        state = format_1.migrate(twin, state)
-    _check_rest(twin, state)
+    spare = copy.copy(agent)  # so that nothing is lost if the state does not fit
+    spare.options = agent.options.model_copy(update=adopted)
+    spare._defaulted = set(saved)
+    if any(getattr(spare.options, k, 0) != getattr(agent.options, k, 0) for k in STRUCTURE):
+        spare._build()
+        spare._masks.load_state_dict(agent._masks.state_dict())
+    _check_network(spare, state)
+    if state["format"] == 1:
+        state = format_1.migrate(spare, state)
+    if state["format"] == 2:
+        state = format_2.migrate(state)
+    _check_rest(spare, state)
     decay_end = agent._decay_end
-    vars(agent).update(vars(twin))
+    vars(agent).update(vars(spare))
 
     for name, part in _parts(agent).items():
         if name in state:
@@ -68,11 +71,22 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     agent._load_held(state["held"])
     agent._masks.load_state_dict(state["masks"])
     agent.replay.load_state_dict(state["replay"])
+    agent._accumulator.load_state_dict(state["accumulator"], agent.encoder.record)
+
+
+def _defaults_then(options: Any, state: dict[str, Any]) -> dict[str, Any]:
+    """The saved agent's defaults. An option that it did not know gets its former value."""
+    known = state.get("known_options", ())
+    if state["format"] == 2:
+        known = options.model_fields.keys() - format_2.LATER_OPTIONS
+    former = {name: x for name, x in options.former_defaults.items() if name not in known}
+    saved = former | state.get("defaults", {})
+    return {name: x for name, x in saved.items() if name in options.model_fields}
 
 
 def _parts(agent: Any) -> dict[str, Any]:
     """A loss, a sweep or a reset is saved too, if it is an object that can be."""
-    parts = {name: getattr(agent, name, None) for name in (*agent.saved_parts, "loss")}
+    parts = {name: getattr(agent, name, None) for name in agent.saved_parts}
     return {name: part for name, part in parts.items() if hasattr(part, "state_dict")}
 
 

@@ -13,13 +13,14 @@ from olq_torch.deep.encoding.fields import Categories, Index
 
 
 def migrate(agent: Any, state: dict[str, Any]) -> dict[str, Any]:
-    """`state` in the present format. `agent` has the options that gave format 1's behaviour."""
+    """`state` in format 2. `agent` has the options that gave format 1's behaviour."""
     old, rewards = state["scalars"], state["replay"]["reward"].tolist()
     optimizer = copy.deepcopy(state["optimizer"])
     for group in optimizer["param_groups"] if agent.options.decay_steps else ():
         group["lr"] = agent.options.learning_rate  # it was stored as decay had left it
     counts = {"own": {}, "entries": state["counts"], "seed": state["hash_seed"]}
     return {
+        "format": 2,
         "agent": state["agent"],
         "values": {
             "steps": old["steps"],
