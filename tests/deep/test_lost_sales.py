@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import olq_torch as olq
-from deep.benchmarks.lost_sales import exact_cost
 
 
 @pytest.mark.parametrize(("penalty", "lead_time", "cost"), [(4, 1, 9.82), (39, 2, 26.21)])
@@ -20,14 +19,3 @@ def test_geometric_demand_is_drawn_as_the_model_has_it():
     )
     drawn = np.bincount(recipe.draw(rng, 20_000)) / 20_000
     assert drawn[:10] == pytest.approx(recipe.demand_chances()[:10], abs=0.01)
-
-
-def test_the_benchmarks_exact_cost_is_the_models():
-    env = olq.make_env("lost-sales", lead_time=3, max_order=7, max_stock=15)
-    states = np.indices(env.recipe.sizes).reshape(3, -1).T
-
-    def base_stock(states):
-        return (18 - states.sum(1)).clip(0, 7)
-
-    gain = olq.mdp.policy_gain(env.model, base_stock(states))
-    assert exact_cost(env.recipe, base_stock) == pytest.approx(-gain)

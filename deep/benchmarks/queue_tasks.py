@@ -1,0 +1,77 @@
+"""The queueing and inventory benchmarks, by group, each with the least cost that is known."""
+
+from deep.benchmarks.clinic import Clinic
+from deep.benchmarks.problems import Problem
+from olq_torch.envs.built_in.criss_cross import CrissCross
+from olq_torch.envs.built_in.dual_sourcing import DualSourcing
+from olq_torch.envs.built_in.lost_sales import LostSales
+from olq_torch.envs.built_in.reentrant import Reentrant
+
+# `optima.py` computes the first three tables, which agree with the published figures.
+CLINIC = 3.6556
+CRISS_CROSS = {  # Dai and Gluzman's regimes: the arrival rate, server 2's rate and the optimum
+    "imbalanced-medium": (0.6, 1.5, 2.0836),
+    "balanced-medium": (0.6, 1.0, 2.8288),
+    "imbalanced-heavy": (0.9, 1.5, 9.970),
+    "balanced-heavy": (0.9, 1.0, 15.228),
+}
+DUAL_SOURCING = {  # the instances of Böttcher, Asikis and Fragkos, by lead time and fast cost
+    2: {5: 16.7698, 10: 19.7333, 20: 23.0714},
+    3: {5: 16.8767, 10: 20.3411, 20: 24.3356},
+}
+LONG_LEAD = {  # the costs of Deep Controlled Learning (Temizoz et al.), by penalty and lead time
+    4: {6: 4.872, 8: 4.951, 10: 5.019},
+    19: {6: 9.648, 8: 10.175, 10: 10.574},
+}
+ZIPKIN = {  # Zipkin's optima, by demand and penalty, at lead times 2 and 4
+    "poisson": {4: (4.40, 4.73), 9: (6.09, 6.84), 19: (7.66, 8.89), 39: (9.11, 10.79)},
+    "geometric": {4: (10.24, 10.61), 9: (15.50, 16.58), 19: (20.89, 22.95), 39: (26.21, 29.36)},
+}
+
+
+def criss_cross(regime: str, declaration: str | None = None) -> Problem:
+    arrival_rate, service_rate, optimum = CRISS_CROSS[regime]
+    recipe = CrissCross(arrival_rate=arrival_rate, service_rate=service_rate)
+    steps, copies = (10**7, 256) if regime.endswith("heavy") else (10**6, 64)
+    name = f"{regime}-{declaration}" if declaration else regime
+    return Problem(name, recipe, optimum, steps, copies, declaration)
+
+
+def dual_sourcing(lead_time: int, fast_cost: int) -> Problem:
+    recipe = DualSourcing(lead_time=lead_time, fast_cost=fast_cost)
+    optimum = DUAL_SOURCING[lead_time][fast_cost]
+    return Problem(f"dual-l{lead_time}-c{fast_cost}", recipe, optimum, 2 * 10**6, 64)
+
+
+def long_lead(penalty: int, lead_time: int) -> Problem:
+    # At the default cap on stock, the deliveries that are lost would save up to 0.15%.
+    recipe = LostSales(penalty=penalty, lead_time=lead_time, max_stock=60)
+    name, best = f"lost-p{penalty}-l{lead_time}", LONG_LEAD[penalty][lead_time]
+    return Problem(name, recipe, best, 3 * 10**6, 64, scoring_steps=2**23)
+
+
+def zipkin(distribution: str, penalty: int, lead_time: int, optimum: float) -> Problem:
+    recipe = LostSales(distribution=distribution, penalty=penalty, lead_time=lead_time)
+    return Problem(f"{distribution}-p{penalty}-l{lead_time}", recipe, optimum, 500_000, 16)
+
+
+GROUPS = {
+    "clinic": [Problem("clinic", Clinic(), CLINIC, 50_000, 1, "unbounded float")],
+    "medium": [criss_cross("imbalanced-medium"), criss_cross("balanced-medium")],
+    # The environment's own declaration, whole numbers in Box(0, inf), is the fifth.
+    "declarations": [
+        criss_cross("balanced-medium", declaration)
+        for declaration in ("integer", "multi-discrete", "float", "scaled")
+    ],
+    "heavy": [criss_cross("imbalanced-heavy"), criss_cross("balanced-heavy")],
+    "dual-sourcing": [dual_sourcing(x, cost) for x in DUAL_SOURCING for cost in DUAL_SOURCING[x]],
+    "long-lead": [long_lead(penalty, x) for penalty in LONG_LEAD for x in LONG_LEAD[penalty]],
+    "reentrant": [Problem("reentrant", Reentrant(), None, 2 * 10**7, 256, scoring_steps=2**25)],
+    "zipkin": [
+        zipkin(distribution, penalty, lead_time, optimum)
+        for distribution, by_penalty in ZIPKIN.items()
+        for penalty, optima in by_penalty.items()
+        for lead_time, optimum in zip((2, 4), optima, strict=True)
+    ],
+}
+TASKS = {problem.name: problem for group in GROUPS.values() for problem in group}
