@@ -20,7 +20,7 @@ MINIBATCHES = 8
 # copy is restarted now and then.
 COMMON = {"rate": 3e-3, "epochs": 4, "gae_lambda": 0.8, "restart_every": None}
 FOR_MEDIUM_TRAFFIC = {"gamma": 0.99}
-FOR_HEAVY_TRAFFIC = {"gamma": 0.998}
+FOR_HEAVY_TRAFFIC = {"gamma": 0.997, "gae_lambda": 0.97}
 FOR_STOCK = {"gamma": 0.9, "restart_every": 16}
 
 
