@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 ROUNDING = 1e-11  # the share of a sum that adding floats may have lost
 MOST_SKEW = 0.5  # of a mean. One that rests on k rare events has 1/√k.
+MOST_LEAN = 0.9  # a sample that is more skewed than this has met the tail, and needs no more room
 UNITS = {"per-step": "reward per step", "per-episode": "return per episode"}
 
 
@@ -65,7 +66,7 @@ def interval(mean: float, error: float, freedom: float, skew: float) -> tuple[fl
     the truth lay there: it grows by `skew` of itself for each standard error.
     """
     t = float(stdtrit(freedom, 0.975))
-    lean = t * abs(skew) / 2
+    lean = t * min(abs(skew), MOST_LEAN) / 2
     near = t * error + ROUNDING * abs(mean)
     far = near * (lean + math.hypot(1, lean))
     return (mean - near, mean + far) if skew > 0 else (mean - far, mean + near)
