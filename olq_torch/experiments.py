@@ -83,5 +83,7 @@ def load_agent(
 
 def _check_same(wanted: Config, stored: Folder) -> None:
     new, old = (json.loads(config.model_dump_json()) for config in (wanted, stored.config))
+    if new["eval_steps"] is None and old["eval_steps"] == 2000:  # the default of earlier releases
+        new["eval_steps"] = 2000
     if changed := [key for key in new if key != "steps" and new[key] != old[key]]:
         raise InputError(f"The experiment in {stored.path} has another {changed[0]}.")

@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Discrete
+from helpers import Recorder
 
 
 class Queue(gymnasium.Env):
@@ -71,5 +72,16 @@ def routine_first(lines):
     return int(lines[0] == 0)
 
 
-if "Clinic-v0" not in gymnasium.registry:
-    gymnasium.register("Clinic-v0", Clinic)
+class Fixed(Recorder):
+    """One of the rules above, passed off as a learner."""
+
+    def __init__(self, observation_space, action_space, seed=0, rule="urgent_first"):
+        super().__init__(observation_space, action_space)
+        self.rule = globals()[rule]
+
+    def act(self, observation, greedy=False):
+        return self.rule(observation)
+
+
+if "TwoLines-v0" not in gymnasium.registry:
+    gymnasium.register("TwoLines-v0", Clinic)

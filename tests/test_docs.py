@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, logged
 
 from olq_torch.sweeps import sweep
 from olq_torch.sweeps.config import build_config, read_config, shipped_configs
@@ -12,6 +12,7 @@ from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import plan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 BLOCK = re.compile(r"^```(python|sh|csv|toml) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -21,14 +22,32 @@ def checkout_on_the_path(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if BLOCK.search(p.read_text()) and p != TUTORIAL],
+    ids=lambda p: p.name,
 )
 def test_examples(page, olq_cli, tmp_path):
-    for language, file_name, text in BLOCK.findall(page.read_text()):
+    run_examples(page.read_text(), page.name, olq_cli, tmp_path)
+
+
+def test_the_tutorial(olq_cli, tmp_path, monkeypatch):
+    """Every command, on fewer steps and seeds."""
+    monkeypatch.syspath_prepend(tmp_path)
+    text = re.sub(r"(steps[ =])[\d_]+", r"\g<1>2000", TUTORIAL.read_text())
+    run_examples(re.sub(r"--seeds \d+", "--seeds 1", text), TUTORIAL.name, olq_cli, tmp_path)
+    folder = tmp_path / "runs" / "clinic"
+    report = (folder / "report.html").read_text()
+    assert "Gain over the rule on Clinic-v0" in report and "Greedy actions on Clinic-v0" in report
+    tags = set(re.findall(r"`((?:reward|signals)/\w+)`", text))
+    assert tags and tags <= logged(folder / "runs" / "olq-deep" / "seed-0").keys()
+
+
+def run_examples(markdown, name, olq_cli, tmp_path):
+    for language, file_name, text in BLOCK.findall(markdown):
         if file_name:
             (tmp_path / file_name).write_text(text)
         elif language == "python":
-            exec(compile(text, page.name, "exec"), {})
+            exec(compile(text, name, "exec"), {})
         else:
             for line in text.splitlines():
                 program, *arguments = shlex.split(line, comments=True)

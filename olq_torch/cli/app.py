@@ -35,6 +35,10 @@ Settings = Annotated[
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Default: a new folder in runs/.")]
 Horizon = Annotated[int | None, Option(metavar="H", help="Default: the one with the least H/p.")]
+Objective = Annotated[
+    str | None,
+    Option(metavar="O", help="per-step, for a system that never stops, or per-episode."),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]
 
 
@@ -43,6 +47,11 @@ def run(
     config: Annotated[str | None, Argument(help="A TOML file, or a name from `olq list`.")] = None,
     env: Annotated[str | None, Option(metavar="E", help=ENV_HELP)] = None,
     agent: Annotated[list[str] | None, Option(metavar="A", help="Repeat it to compare.")] = None,
+    rule: Annotated[
+        list[str] | None,
+        Option(metavar="MODULE:FUNCTION", help="A rule to beat: a function of one observation."),
+    ] = None,
+    objective: Objective = None,
     steps: Steps = None,
     seeds: Seeds = None,
     jobs: Jobs = None,
@@ -58,10 +67,11 @@ def run(
     if config is None and env is None:
         raise InputError("Name a config or an environment, as in: olq run --env inventory")
     raw = read_config(config) if config else {}
-    resolved = build_config(raw, env, agent or (), _overrides(settings, steps, seeds))
+    given = _overrides(settings, steps, seeds) | ({"objective": objective} if objective else {})
+    resolved = build_config(raw, env, agent or (), given, rule or ())
     out = out or _new_folder(config or resolved.env.name)
     with display.progress_bar() as progress:
-        sweep.start(resolved, out, sweep.Workers(jobs, scheduler, progress))
+        sweep.start(resolved, out, sweep.Workers(jobs, scheduler, progress, display.warn))
     _conclude([out], out)
 
 
@@ -78,7 +88,7 @@ def resume(
 
     with display.progress_bar() as progress:
         total = _overrides(None, steps, None).get("steps")
-        sweep.resume(folder, total, sweep.Workers(jobs, scheduler, progress))
+        sweep.resume(folder, total, sweep.Workers(jobs, scheduler, progress, display.warn))
     _conclude([folder], folder)
 
 
@@ -109,6 +119,42 @@ def report(
     folders = list(dict.fromkeys(folders))
     out = out or (folders[0] if len(folders) == 1 else _new_folder("comparison"))
     _conclude(folders, out, options)
+
+
+@app.command()
+def evaluate(
+    policy: Annotated[
+        str, Argument(help="An experiment's folder, a file of save_agent, or MODULE:FUNCTION.")
+    ],
+    against: Annotated[
+        str | None,
+        Option(metavar="POLICY", help="Another, or a learner in the folder, to pair it with."),
+    ] = None,
+    env: Annotated[
+        str | None, Option(metavar="E", help="One of the folder's environments, or any other.")
+    ] = None,
+    learner: Annotated[
+        list[str] | None, Option(metavar="L", help="Only this one. Repeat it for more.")
+    ] = None,
+    seeds: Annotated[
+        str | None, Option(metavar="K", help="Only the first K runs of each, or a list of seeds.")
+    ] = None,
+    steps: Annotated[str, Option(metavar="N", help="Steps for each policy; 1e6 works.")] = "100000",
+    seed: Annotated[int, Option(metavar="S", help="Of the evaluation's random numbers.")] = 0,
+    objective: Objective = None,
+    settings: Annotated[list[str] | None, Option("--set", metavar="env.KEY=VALUE")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Score policies by playing them, with 95% intervals."""
+    from olq_torch.cli import display, scoring
+
+    given = _overrides(settings, steps, seeds)
+    how = {"steps": given.pop("steps"), "seed": seed, "objective": objective}
+    chosen_seeds = given.pop("seeds", None)
+    (env_options,) = _by_scope(given, "env")
+    request = scoring.Request(policy, against, env, env_options, learner or [], chosen_seeds)
+    scores = scoring.score_all(request, how)
+    display.show_json(scoring.as_plain(scores)) if as_json else scoring.show(scores)
 
 
 @app.command()

@@ -97,11 +97,17 @@ def show_notes(notes: Iterable[str]) -> None:
         console().print(Text.assemble(("Note: ", "bold"), note), soft_wrap=True)
 
 
+def warn(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr, flush=True)
+
+
 def show_digest(digest: Any) -> None:
     for table in digest.tables:
         show_table(*table)
     if len({group.env for group in digest.groups}) == 1:
         _show_curves(digest.groups)
+    for verdict in digest.verdicts:
+        console().print(verdict, soft_wrap=True)
     show_notes(digest.notes)
     for failure in digest.failures[:MOST_FAILURES]:
         print(f"Error: {failure}", file=sys.stderr)

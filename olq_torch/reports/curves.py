@@ -15,6 +15,8 @@ from olq_torch.sweeps.summary import Group
 
 WIDEST_RATIO = 10  # of the worst regret to the least, past which the worst leave linear axes
 MOST_POINTS = 100  # of a curve of means since the last point; more would show only their noise
+WINDOW_SIZES = (1, 3, 5, 10, 20, 30)  # percent of the run
+MOST_JITTER = 0.01  # of a panel's height, from one point to the next
 
 
 def curves_figure(groups: list[Group], styles: dict[str, Style], options: ReportOptions) -> Figure:
@@ -37,7 +39,10 @@ def _panels(groups: list[Group], chosen: str | None) -> list[tuple[str, bool]]:
         return [(chosen, False), (chosen, True)] if chosen.endswith("regret") else [(chosen, False)]
     lengths = {name: max(len(group.curve(name)[0]) for group in groups) for name in NAMES}
     panels = [("gap_regret", False), ("gap_regret", True)] if lengths["gap_regret"] else []
-    panels += [(m, False) for m in ("episode_return", "eval_return", "eval_gain") if lengths[m] > 1]
+    measures = ["episode_return", "eval_return", "eval_gain"]
+    if not panels and groups[0].runs[0]["objective"] == "per-step":
+        measures = ["average_reward", "eval_gain", "episode_return"]
+    panels += [(measure, False) for measure in measures if lengths[measure] > 1]
     return panels[:3] or [("average_reward", False)]
 
 
@@ -84,9 +89,9 @@ def _split_figure(groups: list[Group], option: str, measure: str, options: Repor
 def _plot(
     axes: Any, lines: list[tuple[Group, Style]], measure: str, log: bool, bands: bool = True
 ) -> None:
-    intervals = []
+    intervals, window = [], _window([group for group, _ in lines], measure)
     for group, style in lines:
-        steps, values = _curve(group, measure)
+        steps, values = _curve(group, measure, window)
         if log:
             positive = values.mean(axis=0) > 0
             steps, values = steps[positive], values[:, positive]
@@ -94,7 +99,9 @@ def _plot(
         axes.plot(
             steps, values.mean(axis=0), linewidth=1.7, marker=marker, label=group.label, **style
         )
-        if bands and len(lines) <= layout.MOST_BANDS and len(values) > 1 and len(steps):
+        # From two seeds, the band of a noisy mean would fill the panel.
+        has_seeds = len(values) > (2 if measure in WINDOWS else 1)
+        if bands and len(lines) <= layout.MOST_BANDS and has_seeds and len(steps):
             intervals.append((steps, *mean_interval(values), style["color"]))
     if log and any(len(line.get_xdata()) for line in axes.lines):
         axes.set(xscale="log", yscale="log")
@@ -105,11 +112,26 @@ def _plot(
         axes.fill_between(steps, low, high, color=colour, alpha=0.16, linewidth=0)
     if intervals:
         axes.set_ylim(limits)
-    label_axes(axes, "Steps", NAMES[measure], log)
+    smoothing = f" (smoothed over {window}% of the run)" * (window > 1)
+    label_axes(
+        axes, "Steps" + smoothing, NAMES[measure] + " in training" * (measure in WINDOWS), log
+    )
 
 
-def _curve(group: Group, measure: str) -> tuple[np.ndarray, np.ndarray]:
-    """Means since the last point are taken again over wider windows, from the running totals."""
+def _window(groups: list[Group], measure: str) -> int:
+    """The least percent of the run to average over, for the jitter to be small in the panel."""
+    for window in WINDOW_SIZES if measure in WINDOWS else ():
+        means = [_curve(group, measure, window)[1].mean(axis=0) for group in groups]
+        if not (means := [mean for mean in means if len(mean) > 2]):
+            break
+        jitter = max(np.abs(np.diff(mean, 2)).mean() for mean in means)
+        if jitter <= MOST_JITTER * np.ptp(np.concatenate(means)) or window == WINDOW_SIZES[-1]:
+            return window
+    return 1
+
+
+def _curve(group: Group, measure: str, window: int) -> tuple[np.ndarray, np.ndarray]:
+    """Means are taken again from the running totals, over the last `window` percent of the run."""
     if measure not in WINDOWS:
         return group.curve(measure)
     (steps, total), (_, count) = map(group.curve, WINDOWS[measure])
@@ -120,8 +142,11 @@ def _curve(group: Group, measure: str) -> tuple[np.ndarray, np.ndarray]:
         )
         if is_far and (count[:, index] > count[:, kept[-1]]).all():
             kept.append(index)
-    rises = [np.diff(x[:, kept], prepend=0) for x in (total, count)]
-    return steps[kept], rises[0] / rises[1]
+    steps = steps[kept]
+    ages = (steps - steps[:, None]) / (window / 100 * steps.max(initial=1))
+    weights = np.where(ages >= 0, 1 - ages, 0).clip(min=0)  # fading, or a spike would be a plateau
+    rises = [np.diff(x[:, kept], prepend=0) @ weights for x in (total, count)]
+    return steps, rises[0] / rises[1]
 
 
 def _keep_the_best_readable(axes: Any, groups: list[Group], measure: str) -> None:

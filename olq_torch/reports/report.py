@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from olq_torch.core.errors import InputError
-from olq_torch.reports import diagnosis, figures, layout, page
+from olq_torch.reports import diagnosis, figures, gains, layout, page, switching
 from olq_torch.reports.curves import curves_figure
+from olq_torch.reports.gain_figure import gains_figure
 from olq_torch.reports.grids import grid_figures
 from olq_torch.reports.options import ReportOptions
 from olq_torch.reports.selection import select
@@ -22,11 +23,18 @@ from olq_torch.sweeps.summary import Group
 METHOD = (
     "Lines are means over seeds. Bands, bars and intervals are Student's 95% intervals of the "
     "mean. They cover less often than that when a few seeds are far from the rest, so read the "
-    "median and the worst seed too.",
+    "median and the worst seed too."
+)
+REGRET_METHOD = (
     "Gap regret adds up, over the steps, how much worse the action played was than the best one: "
     "V*(s) − Q*(s,a). On average it equals the paper's regret, up to the span of V*, and it is "
     "far less noisy. Growth is the slope of mean regret on log-log axes, over the last factor of "
-    "ten in T.",
+    "ten in T."
+)
+EVALUATION_METHOD = (
+    "Training includes exploration, so its reward per step is below the greedy policy's. With no "
+    "model, the greedy policy is played in fresh copies of the environment and a warm-up is left "
+    "out. A single seed's interval allows for the correlation in time of those rewards."
 )
 RATIO_METHOD = (
     "Each ratio divides a learner's mean by the baseline's on one environment, and the table has "
@@ -43,12 +51,14 @@ class Digest(NamedTuple):
     notes: list[str]
     failures: list[str]
     groups: list[Group]
+    verdicts: list[str]  # on each learner's gain over a rule
 
 
 def report_figures(folders: PathLike | Sequence[PathLike], **options: Any) -> dict[str, Figure]:
     """The report's figures of one or more run folders, as Matplotlib objects. Nothing is written.
 
     Their names are those of the environments, and `by-KEY` for each option that a grid varied.
+    `ENV-gain` has the gains over a rule, and `ENV-policy` the greedy actions.
     `options` are those of `olq report`: `learners`, `measure`, `size`, `titles` and `slopes`.
     """
     chosen = ReportOptions.parse(options, "report")
@@ -77,10 +87,12 @@ def write_report(
             "A baseline needs another learner and two or more environments on which both have a "
             "mean above 0."
         )
+    over_rules = {env: gains.gains(own) for env, own in _by_env(groups).items()}
     out.mkdir(parents=True, exist_ok=True)
     pieces = [page.element("p", failure, "failure") for failure in failures]
     if groups:
-        write_tables(out / "tables", rows, overall)
+        gain_rows = [gains.as_row(env, x) for env, found in over_rules.items() for x in found]
+        write_tables(out / "tables", rows, overall, gain_rows)
         if overall:
             pieces.append(page.element("h2", "Over all environments"))
             pieces += [page.table(*table) for table in ratio_tables(overall)]
@@ -89,7 +101,7 @@ def write_report(
             pieces += _results(groups, rows, out / "figures", options)
         pieces += [page.element("h2", "Notes and method")]
         pieces += [page.element("p", note, "note") for note in notes]
-        pieces += [page.element("p", text) for text in METHOD]
+        pieces += [page.element("p", text) for text in _methods(rows, bool(gain_rows))]
     pieces += appendix
     pieces += _configs(experiments)
     page.write_page(out / "report.html", ", ".join(f.resolve().name for f in folders), pieces)
@@ -98,42 +110,90 @@ def write_report(
         notes=[*diagnosis.stuck_notes(groups), *notes],
         failures=failures,
         groups=groups,
+        verdicts=[
+            f"On {env}, " * (len(over_rules) > 1) + gains.verdict(gain)
+            for env, found in over_rules.items()
+            for gain in found
+        ],
     )
+
+
+def _methods(rows: list[dict[str, Any]], has_rules: bool) -> list[str]:
+    measures = {row["measure"] for row in rows}
+    applies = {
+        METHOD: True,
+        REGRET_METHOD: "gap_regret" in measures,
+        EVALUATION_METHOD: "eval_gain" in measures,
+        gains.METHOD: has_rules,
+    }
+    return [text for text, does_apply in applies.items() if does_apply]
 
 
 def _figures(groups: list[Group], options: ReportOptions) -> Iterator[tuple[str, Figure]]:
     """One at a time, since a large grid has many."""
     for key, figure in grid_figures(groups, options):
         yield f"by-{key}", figure
-    learners = {group.label: bool(layout.agent_grid(group)) for group in groups}
-    styles = layout.styles_for(list(learners), list(learners.values()))  # alike in every figure
     for env, own in _by_env(groups).items():
-        yield env, curves_figure(own, styles, options)
+        for suffix, figure in _env_figures(own, _styles(groups), options).items():
+            yield env + suffix, figure
+
+
+def _env_figures(
+    groups: list[Group], styles: dict[str, layout.Style], options: ReportOptions
+) -> dict[str, Figure]:
+    """By what their names add to the environment's."""
+    found = {"": curves_figure(groups, styles, options)}
+    if over_rules := gains.gains(groups):
+        found["-gain"] = gains_figure(groups[0].env, over_rules, styles, options)
+    if policies := switching.policy_figure(groups, options):
+        found["-policy"] = policies
+    return found
+
+
+def _styles(groups: list[Group]) -> dict[str, layout.Style]:
+    """Alike in every figure."""
+    learners = {group.label: bool(layout.agent_grid(group)) for group in groups}
+    return layout.styles_for(list(learners), list(learners.values()))
 
 
 def _results(
     groups: list[Group], rows: list[dict[str, Any]], folder: Path, options: ReportOptions
 ) -> Iterator[str]:
     by_env = _by_env(groups)
-    keys = dict.fromkeys(f"by-{key}" for group in groups for key in group.runs[0]["swept"])
-    files = folder_names(list({**by_env, **keys}))
-    for name, figure in _figures(groups, options):
-        png = figures.save(figure, folder / files[name])
-        if name not in by_env:
-            yield page.element("h2", f"Against {name.removeprefix('by-')}")
-            yield page.image(png, f"Final results against {name.removeprefix('by-')}")
-            continue
-        yield page.element("h2", name)
-        if optimum := diagnosis.describe_optimum(by_env[name]):
-            yield page.element("p", optimum)
-        yield page.image(png, f"Learning curves on {name}")
-        own = [row for row in rows if row["env"] == name]
-        main = text_tables(own, brief=True)
-        yield from (page.table(*table) for table in main)
-        yield from (page.element("p", x, "failure") for x in diagnosis.stuck_notes(by_env[name]))
-        yield from diagnosis.diagnosis(by_env[name])
-        if rest := [page.table(*table) for table in text_tables(own) if table not in main]:
-            yield page.folded("Other measures", "\n".join(rest))
+    keys = [f"by-{key}" for group in groups for key in group.runs[0]["swept"]]
+    extras = [env + suffix for env in by_env for suffix in ("-gain", "-policy")]
+    files = folder_names(list(dict.fromkeys([*by_env, *keys, *extras])))
+    for key, figure in grid_figures(groups, options):
+        png = figures.save(figure, folder / files[f"by-{key}"])
+        yield page.element("h2", f"Against {key}")
+        yield page.image(png, f"Final results against {key}")
+    for env, own in by_env.items():
+        drawn = _env_figures(own, _styles(groups), options)
+        pngs = {end: figures.save(x, folder / files[env + end]) for end, x in drawn.items()}
+        yield from _section(own, [row for row in rows if row["env"] == env], pngs)
+
+
+def _section(
+    groups: list[Group], rows: list[dict[str, Any]], pngs: dict[str, bytes]
+) -> Iterator[str]:
+    """All about one environment, with the answer to the owner's question first."""
+    env = groups[0].env
+    yield page.element("h2", env)
+    if optimum := diagnosis.describe_optimum(groups):
+        yield page.element("p", optimum)
+    if "-gain" in pngs:
+        yield from (page.element("p", gains.verdict(x), "note") for x in gains.gains(groups))
+        yield page.image(pngs["-gain"], f"Gain over the rule on {env}")
+    yield page.image(pngs[""], f"Learning curves on {env}")
+    main = text_tables(rows, brief=True)
+    yield from (page.table(*table) for table in main)
+    yield from (page.element("p", x, "failure") for x in diagnosis.stuck_notes(groups))
+    if "-policy" in pngs:
+        yield page.image(pngs["-policy"], f"Greedy actions on {env}")
+        yield page.element("p", switching.CAPTION, "aside")
+    yield from diagnosis.diagnosis(groups)
+    if rest := [page.table(*table) for table in text_tables(rows) if table not in main]:
+        yield page.folded("Other measures", "\n".join(rest))
 
 
 def _by_env(groups: list[Group]) -> dict[str, list[Group]]:

@@ -18,6 +18,7 @@ OLD_YARDSTICK_NOTE = (
     "The first release measured this regret against the best return with no time limit. If the "
     "environment has a limit, run the experiment again."
 )
+_OF_THE_END = ("breakdown", "evaluation", "eval_low", "eval_high", "eval_settled")
 
 
 class Selection(NamedTuple):
@@ -117,7 +118,7 @@ def _cut(group: Group, steps: int) -> Group:
         return group
     rows = [[row for row in rows if row["step"] <= steps] for rows in group.rows]
     runs = [
-        {key: x for key, x in run.items() if key not in (*MEASURES, "breakdown")}
+        {key: x for key, x in run.items() if key not in (*MEASURES, *_OF_THE_END)}
         | {key: x for key, x in kept[-1].items() if key in MEASURES}
         | {"steps": steps}
         for run, kept in zip(group.runs, rows, strict=True)

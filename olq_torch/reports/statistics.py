@@ -49,19 +49,32 @@ def growth_exponent(group: Group, measure: str) -> float | None:
     return log_log_slope(late, np.exp(logs))
 
 
+def ranked_measures(groups: list[Group]) -> list[str]:
+    """Best first. Per step, what the episodes happened to return comes after the objective."""
+    if any(group.runs[0].get("objective") != "per-step" for group in groups):
+        return list(MEASURES)
+    return ["gap_regret", "regret", "eval_gain", "eval_return", "total_reward"]
+
+
 def main_measure(groups: list[Group], chosen: str | None) -> str:
-    return chosen or next(m for m in MEASURES if any(len(group.finals(m)) for group in groups))
+    known = (m for m in ranked_measures(groups) if any(len(group.finals(m)) for group in groups))
+    return chosen or next(known)
+
+
+def lacks_an_interval(runs: list[dict[str, Any]]) -> bool:
+    """Whether any seed's reward was drifting, or most seeds were played too briefly."""
+    withheld = sum("eval_settled" in run and "eval_low" not in run for run in runs)
+    return 2 * withheld > len(runs) or any(run.get("eval_settled") is False for run in runs)
 
 
 def comparison(groups: list[Group], chosen: str | None = None) -> list[dict[str, Any]]:
     """A row for each learner and each measure that it has, or the chosen one."""
     rows = []
     for group in groups:
-        for measure in [chosen] if chosen else MEASURES:
+        for measure in [chosen] if chosen else ranked_measures([group]):
             if len(values := group.finals(measure)):
-                low, high = mean_interval(values).tolist() if len(values) > 1 else (None, None)
-                if low and measure == "gap_regret" and values.min() >= 0:
-                    low = max(low, 0.0)  # as the true mean is
+                low, high = _interval(group, measure, values)
+                drifting = [run.get("eval_settled") is False for run in group.runs]
                 rows.append(
                     {
                         "env": group.env,
@@ -77,9 +90,22 @@ def comparison(groups: list[Group], chosen: str | None = None) -> list[dict[str,
                         ),
                         "growth": growth_exponent(group, measure),
                         "steps": group.steps,
+                        "drifting": sum(drifting) if measure == "eval_gain" else 0,
                     }
                 )
     return rows
+
+
+def _interval(group: Group, measure: str, values: np.ndarray) -> tuple[float | None, float | None]:
+    """Over seeds; or for one seed that was played per step, that of its evaluation."""
+    if measure == "eval_gain" and (len(values) == 1 or lacks_an_interval(group.runs)):
+        only = group.runs[0] if len(group.runs) == 1 else {}
+        return only.get("eval_low"), only.get("eval_high")
+    if len(values) == 1:
+        return None, None
+    low, high = mean_interval(values).tolist()
+    is_never_negative = measure == "gap_regret" and values.min() >= 0
+    return max(low, 0.0) if is_never_negative else low, high
 
 
 def ratios(groups: list[Group], measure: str, baseline: str | None) -> list[dict[str, Any]]:

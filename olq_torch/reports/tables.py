@@ -25,6 +25,8 @@ def text_tables(comparison: list[dict[str, Any]], brief: bool = False) -> list[T
     for env in dict.fromkeys(row["env"] for row in comparison):
         rows = [row for row in comparison if row["env"] == env]
         measures = [m for m in NAMES if any(row["measure"] == m for row in rows)]
+        if rows[0]["measure"] == "eval_gain":  # the headline of a per-step run with no model
+            measures.sort(key=lambda measure: measure != "eval_gain")
         if brief:
             measures = [m for m in measures if m not in ("regret", "total_reward")] or measures
         for measure in measures:
@@ -61,10 +63,13 @@ def ratio_tables(ratios: list[dict[str, Any]]) -> list[TextTable]:
 
 
 def write_tables(
-    folder: Path, comparison: list[dict[str, Any]], ratios: list[dict[str, Any]]
+    folder: Path,
+    comparison: list[dict[str, Any]],
+    ratios: list[dict[str, Any]],
+    gains: list[dict[str, Any]],
 ) -> None:
     folder.mkdir(exist_ok=True)
-    for name, rows in (("comparison", comparison), ("ratios", ratios)):
+    for name, rows in (("comparison", comparison), ("ratios", ratios), ("gains", gains)):
         if rows:
             write_csv(folder / f"{name}.csv", list(rows[0]), (list(row.values()) for row in rows))
         else:
@@ -83,6 +88,8 @@ def _cells(row: dict[str, Any]) -> list[str]:
         show_number(row[name]) for name in ("seeds", "mean", "low", "high", "median", "worst")
     )
     interval = "–" if row["low"] is None else f"{low} to {high}"
+    if row["drifting"]:
+        interval = "still drifting" + f" on {row['drifting']}" * (row["seeds"] > 1)
     growth = "–" if row["growth"] is None else f"T^{round(row['growth'], 2) + 0:.2f}"
     return [row["learner"], seeds, mean, interval, median, worst, growth]
 

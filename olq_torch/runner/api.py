@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,13 @@ from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import check_seed
 from olq_torch.envs.task import FLAT_REWARD_NOTE, describe_task
 from olq_torch.runner.board import Board
-from olq_torch.runner.evaluation import Stage
 from olq_torch.runner.log_folder import AUTHOR_TAG, author, find_log_folder
 from olq_torch.runner.logbook import Logbook
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.result import Result
 from olq_torch.runner.session import Callback, Session
+from olq_torch.runner.stage import Stage
 
 
 def run(
@@ -60,9 +60,18 @@ def run(
     )
     if log_dir is not None:
         return _run_with_log(session, env, Path(log_dir))
-    for _ in session.run():
+    for _ in _with_warning(session):
         pass
     return session.result()
+
+
+def _with_warning(session: Session) -> Iterator[None]:
+    has_warned = False
+    for _ in session.run():
+        if session.warning and not has_warned:
+            warnings.warn(session.warning, stacklevel=3)
+            has_warned = True
+        yield
 
 
 def _run_with_log(session: Session, env: Any, log_dir: Path) -> Result:
@@ -77,7 +86,7 @@ def _run_with_log(session: Session, env: Any, log_dir: Path) -> Result:
     with Board(folder, first_step=first_step + bool(first_step)) as board:
         board.add_text(AUTHOR_TAG, first_step, author(session.player))
         logbook = Logbook(board, session, config, before)
-        for _ in session.run():
+        for _ in _with_warning(session):
             logbook.update()
         result = session.result()
         logbook.finish(result)

@@ -24,6 +24,7 @@ TAGS = {
     "eval_return": "return/greedy",
     "episode_length": "return/episode_length",
     "average_reward": "reward/average",
+    "smoothed_reward": "reward/smoothed",
     "eval_gain": "reward/greedy",
     "optimal_gain": "reward/optimal",
 }

@@ -13,7 +13,7 @@ from typing import Any
 from olq_torch.core.options import plain_options
 from olq_torch.runner import pictures
 from olq_torch.runner.board import SPEED_TAG, Board, read_events
-from olq_torch.runner.points import Row
+from olq_torch.runner.points import Row, Smoother
 from olq_torch.runner.result import Result
 from olq_torch.runner.session import Session
 
@@ -34,6 +34,7 @@ class Logbook:
         self._last_point = session.steps, session.seconds, time.monotonic()
         self._histograms_at = self._pictures_at = session.steps
         self._seconds_on_extras = 0.0
+        self._smooth = Smoother()
         self._describe(config)
         self._show_new_rows()  # those of a checkpoint
 
@@ -99,7 +100,7 @@ class Logbook:
         if not self._has_charts:
             self._lay_out_charts(row)
         carried = {name: row[name] + x for name, x in self._before.items() if name in row}
-        self._board.add([row | carried])
+        self._board.add([self._smooth(row) | carried])
 
     def _lay_out_charts(self, row: Row) -> None:
         charts = {}

@@ -17,5 +17,6 @@ class RunOptions(Options):
     """Steps between evaluations of the greedy policy."""
     eval_episodes: Count = 20
     """Episodes in an evaluation that has to be sampled."""
-    eval_steps: Count = 2000
-    """Cap on an evaluation episode with no time limit; length of a sampled per-step evaluation."""
+    eval_steps: Count | None = None
+    """Steps of a per-step evaluation; by default it grows with the run. Also the cap on an
+    evaluation episode with no time limit, by default 2,000."""

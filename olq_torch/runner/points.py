@@ -1,5 +1,6 @@
 """The steps at which a run is measured, and the measures that are taken between two of them."""
 
+import bisect
 from typing import NamedTuple
 
 from olq_torch.runner.options import RunOptions
@@ -57,6 +58,23 @@ def with_windows(row: Row, before: Row) -> Row:
         if rise and total in row and (total in before or count not in before):
             row[name] = (row[total] - before.get(total, 0)) / rise
     return row
+
+
+class Smoother:
+    """Adds `smoothed_reward` to rows in turn: the reward per step over the last fifth so far."""
+
+    def __init__(self) -> None:
+        self._steps: list[float] = [0]
+        self._totals: list[float] = [0]
+
+    def __call__(self, row: Row) -> Row:
+        if "regret" in row or "average_reward" not in row:  # regret is smooth as it is
+            return row
+        start = bisect.bisect_right(self._steps, 0.8 * row["step"]) - 1
+        mean = (row["total_reward"] - self._totals[start]) / (row["step"] - self._steps[start])
+        self._steps.append(row["step"])
+        self._totals.append(row["total_reward"])
+        return row | {"smoothed_reward": mean}
 
 
 def _next_multiple(step: int, stride: int) -> int:

@@ -25,6 +25,11 @@ class Result:
     eval_gain: float | None = None
     notes: list[str] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list, repr=False)
+    eval_low: float | None = None
+    """With `eval_high`, the 95% interval of an `eval_gain` that was played and not computed."""
+    eval_high: float | None = None
+    eval_settled: bool | None = None
+    """False if such a reward was still drifting."""
 
     @property
     def curves(self) -> dict[str, np.ndarray]:

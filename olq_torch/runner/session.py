@@ -18,16 +18,25 @@ from olq_torch.envs.space_files import describe_space
 from olq_torch.envs.task import Task
 from olq_torch.envs.trust.models import signature
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
-from olq_torch.runner.evaluation import Evaluator, Stage
+from olq_torch.runner.evaluation import Evaluator
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.points import Row, Schedule, with_windows
 from olq_torch.runner.result import Result
 from olq_torch.runner.sources import EnvSource, VectorSource, lane_seed
+from olq_torch.runner.stage import Stage
 
 Callback = Callable[[Any, dict[str, Any]], Any]
 CHUNK_SECONDS = 0.1  # compiled code cannot be interrupted, so it runs in short stretches
 _FROM_THE_MODEL = ("regret", "gap_regret", "optimal_gain")
+
+LEAST_PATIENCE, MOST_PATIENCE = 100, 2000  # steps of a lane, before a lack of episodes is odd
+_PER_STEP = (
+    'If this system never stops, the objective "per-step" is probably meant: give '
+    '--objective per-step, or objective="per-step" in Python.'
+)
+NO_EPISODE_WARNING = f"No episode has ended so far, and the objective is per-episode. {_PER_STEP}"
+NO_EPISODE_NOTE = f"No episode ended, so the greedy return is that of a part of one. {_PER_STEP}"
 
 
 class Session:
@@ -46,7 +55,7 @@ class Session:
         """`carry_on` leaves a `FiniteMDPEnv` where it is, instead of resetting it."""
         player.prepare(task, options.steps)
         self.player, self.task, self.options, self.seed = player, task, options, seed
-        self._evaluate = Evaluator(player, task, options, stage or Stage(envs[0]), seed)
+        self.evaluator = Evaluator(player, task, options, stage or Stage(envs[0]), seed)
         self._spaces = envs[0].observation_space, envs[0].action_space
         self.driver = self._make_driver(envs, carry_on)
         self.schedule = Schedule.of(options, for_log_axes=player.has_loop and bool(task.model))
@@ -54,6 +63,8 @@ class Session:
         self.seconds = 0.0  # spent learning
         self._callback, self._stopped = callback, False
         self._kept_until = 0  # rows up to here were logged by another schedule
+        self._evaluated_at = 0
+        self.warning = ""  # for whoever runs this to pass on at once
 
     @property
     def steps(self) -> int:
@@ -74,6 +85,7 @@ class Session:
             took = time.perf_counter() - began
             self.seconds += took
             chunk = max(1, min(10 * chunk, int(steps * CHUNK_SECONDS / (took + 1e-9))))
+            self._look_for_episodes()
             if self.steps == point:
                 row = self.measure()
                 if self.schedule.evaluates_at(point):
@@ -93,12 +105,16 @@ class Session:
         """The last row is not kept in `rows`, so an extended run logs as a longer one would."""
         earlier = [row for row in self.rows if row["step"] < self.steps]
         last = dict(self.rows[-1]) if len(earlier) < len(self.rows) else self.measure()
-        if "eval_return" not in last and "eval_gain" not in last:
+        # Per step, the final evaluation is longer than those along the way.
+        if self._evaluated_at != self.steps or "eval_return" not in last or "eval_gain" in last:
             last |= self._scores(last, is_last=True)
         rows = [*earlier, last if self._stopped else self._call_back(last)]
         if self.driver.objection():  # so what was logged before it showed is wrong too
             rows = [{k: x for k, x in row.items() if k not in _FROM_THE_MODEL} for row in rows]
-        notes = [*self.task.notes, *self.player.notes, *self.driver.notes(), *self._evaluate.notes]
+        notes = [*self.task.notes, *self.player.notes, *self.driver.notes(), *self.evaluator.notes]
+        if self._has_had_no_episode() and not self.evaluator.latest.ended_an_episode:
+            notes.insert(0, NO_EPISODE_NOTE)
+        score = self.evaluator.latest.score
         return Result(
             agent=self.player.name,
             seed=self.seed,
@@ -113,6 +129,9 @@ class Session:
             eval_gain=last.get("eval_gain"),
             notes=list(dict.fromkeys(notes)),
             rows=rows,
+            eval_low=score.low if score and score.has_interval else None,
+            eval_high=score.high if score and score.has_interval else None,
+            eval_settled=score.has_settled if score else None,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -160,8 +179,23 @@ class Session:
             source.reset()
         return PythonDriver(player, task, source, envs)
 
+    def _has_had_no_episode(self) -> bool:
+        if not self.task.per_episode or (self.task.model and self.task.model.has_episodes):
+            return False
+        return "episodes" not in self.driver.ledger.totals()
+
+    def _look_for_episodes(self) -> None:
+        """Warn while most of the run is still to come, once each lane has had a fair chance."""
+        lanes, limit = len(self.driver.ledger.counts.age), self.task.time_limit
+        length = self.options.steps // lanes
+        patience = min(max(length // 10, LEAST_PATIENCE), MOST_PATIENCE)
+        will_time_out = limit is not None and limit <= length
+        if self.steps >= lanes * patience and self._has_had_no_episode() and not will_time_out:
+            self.warning = NO_EPISODE_WARNING
+
     def _scores(self, row: Row, is_last: bool) -> Row:
-        return self._evaluate(self.steps, "episodes" in row, not self.driver.objection(), is_last)
+        self._evaluated_at = self.steps
+        return self.evaluator(self.steps, "episodes" in row, not self.driver.objection(), is_last)
 
     def _call_back(self, row: Row) -> Row:
         """`row` with the numbers that the callback adds. It cannot change what was measured."""

@@ -48,6 +48,20 @@ class Beacon(NamedTuple):
         except (OSError, ValueError):
             return []
 
+    def warn(self, job: int, text: str) -> None:
+        with contextlib.suppress(OSError):  # the run's notes will say it again
+            (self.path / f"{job}.warning").write_text(f"{text}\n")
+
+    def take_warnings(self) -> list[str]:
+        """Those that have been written in full since the last call."""
+        found = []
+        for path in self.path.glob("*.warning"):
+            with contextlib.suppress(OSError):
+                if (text := path.read_text()).endswith("\n"):
+                    found.append(text.strip())
+                    path.unlink()
+        return found
+
     def has_started(self, job: int) -> bool:
         return (self.path / f"{job}.steps").exists()
 

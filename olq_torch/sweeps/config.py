@@ -113,6 +113,7 @@ def build_config(
     env: str | None = None,
     agents: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
+    rules: Sequence[str] = (),
 ) -> Config:
     """Validate `raw` after overrides. `settings` has `agent.KEY`, `env.KEY` or top-level keys."""
     check_format(raw.get("format", FORMAT), FORMAT, "The config")
@@ -126,6 +127,9 @@ def build_config(
             for name in dict.fromkeys(agents)
             for spec in [s for s in listed if s.get("name") == name] or [{"name": name}]
         ]
+    if rules:  # they take the place of the config's own
+        config["agents"] = [spec for spec in config["agents"] if spec.get("name") != "rule"]
+        config["agents"] += [_rule_spec(rule, len(set(rules))) for rule in dict.fromkeys(rules)]
     for key, value in settings.items():
         scope, _, option = key.partition(".")
         if scope == "agent" and option:
@@ -151,6 +155,11 @@ def build_config(
 def takes_option(agent: str, option: str) -> bool:
     declared = None if is_placeholder(agent) else options_class(agent)
     return declared is None or option in declared.model_fields or option in AgentSpec.model_fields
+
+
+def _rule_spec(function: str, rules: int) -> dict[str, Any]:
+    label = {"label": f"rule {function.rpartition(':')[2]}"} if rules > 1 else {}
+    return {"name": "rule", "policy": function, **label}
 
 
 def _agents_taking(option: str, specs: list[dict[str, Any]]) -> list[dict[str, Any]]:

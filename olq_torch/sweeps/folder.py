@@ -25,7 +25,7 @@ FORMAT = 2  # of config.json
 RESULT_FORMAT = 1
 _OURS = (
     *("config.json", "summary.json", "curves.csv", "report.html", "certificate.json"),
-    *("breakdown.json", "runs", "figures", "tables"),
+    *("breakdown.json", "evaluation.json", "runs", "figures", "tables"),
 )
 
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from olq_torch.runner.board import Board
-from olq_torch.runner.points import Row
+from olq_torch.runner.points import Row, Smoother
 from olq_torch.sweeps.beacon import Beacon
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
@@ -57,7 +57,7 @@ def write_mean(folder: Folder, cell: Cell, runs: Sequence[Sequence[Row]]) -> Non
 def _mean_rows(runs: Sequence[Sequence[Row]]) -> Iterator[Row]:
     """At each step, over the seeds that have got that far. `seeds` says how many they are."""
     at_step = defaultdict(list)
-    for row in (row for rows in runs for row in rows):
+    for row in (row for rows in runs for row in map(Smoother(), rows)):
         at_step[row["step"]].append(row)
     for step, rows in sorted(at_step.items()):
         names = dict.fromkeys(name for row in rows for name in row)

@@ -19,9 +19,9 @@ from olq_torch.envs.space_files import build_space
 from olq_torch.envs.task import describe_task
 from olq_torch.envs.trust.models import has_model
 from olq_torch.runner import format_1
-from olq_torch.runner.evaluation import Stage
 from olq_torch.runner.player import Player
 from olq_torch.runner.session import Session
+from olq_torch.runner.stage import Stage
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
 

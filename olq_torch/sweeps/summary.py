@@ -1,4 +1,4 @@
-"""`summary.json`, `curves.csv` and `breakdown.json`: an experiment's results in plain files."""
+"""`summary.json`, `curves.csv` and the files of details: an experiment's results in plain files."""
 
 import csv
 from collections import defaultdict
@@ -17,6 +17,7 @@ from olq_torch.sweeps.plan import Cell
 
 FORMAT = 1
 _KEYS = ("env", "label", "seed")
+_DETAILS = ("breakdown", "evaluation")  # too large for the summary, so each has a file of its own
 
 
 class Group(NamedTuple):
@@ -55,7 +56,7 @@ def collect(
 ) -> dict[str, Any]:
     """Gather the runs' own files into the experiment's, and log the mean of each learner."""
     summary: dict[str, Any] = {"format": FORMAT, "runs": [], "failures": []}
-    curves, breakdowns = [], []
+    curves, details = [], defaultdict(list)
     for cell in cells:
         group = Group(cell.env_label, cell.label, [], [])
         for seed in folder.config.seeds:
@@ -65,7 +66,8 @@ def collect(
             if outcome.get("summary", {}).get("steps") == folder.config.steps:
                 group.runs.append(outcome["summary"])
                 group.rows.append(outcome["rows"])
-                breakdowns += [key | outcome["breakdown"]] if outcome.get("breakdown") else []
+                for name in filter(outcome.get, _DETAILS):
+                    details[name].append(key | outcome[name])
             else:
                 error = errors.get((cell.path, seed)) or outcome.get("error", "It did not finish.")
                 summary["failures"].append({**key, "agent": cell.agent["name"], "error": error})
@@ -75,8 +77,8 @@ def collect(
     logged = dict.fromkeys(name for row in curves for name in row)
     columns = list(dict.fromkeys([*_KEYS, "step", *(m for m in TAGS if m in logged), *logged]))
     write_csv(folder.path / "curves.csv", columns, ([r.get(c) for c in columns] for r in curves))
-    if breakdowns:
-        write_json(folder.path / "breakdown.json", {"format": FORMAT, "runs": breakdowns}, None)
+    for name, runs in details.items():
+        write_json(folder.path / f"{name}.json", {"format": FORMAT, "runs": runs}, None)
     write_json(folder.path / "summary.json", summary)
     return summary
 
@@ -88,7 +90,7 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
     summary = read_stored(path / "summary.json", FORMAT)
     curves, groups = defaultdict(list), dict[tuple[str, str], Group]()
     try:
-        breakdowns = _read_breakdowns(path / "breakdown.json")
+        details = {name: _read_details(path / f"{name}.json") for name in _DETAILS}
         with (path / "curves.csv").open(encoding="utf-8-sig", newline="") as stream:
             for row in csv.DictReader(stream):
                 key = tuple(row.pop(name) for name in _KEYS)
@@ -96,7 +98,9 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
         for run in summary["runs"]:
             env, label = run["env"], run["label"]
             group = groups.setdefault((env, label), Group(env, label, [], []))
-            group.runs.append(run | {"breakdown": breakdowns.get((env, label, run["seed"]))})
+            group.runs.append(
+                run | {x: details[x].get((env, label, run["seed"])) for x in _DETAILS}
+            )
             group.rows.append(curves[inert(env), inert(label), str(run["seed"])])
     except (KeyError, ValueError, TypeError, csv.Error) as error:
         raise InputError(
@@ -110,6 +114,6 @@ def _late_mean(rows: list[Row], measure: str) -> float | None:
     return with_windows(rows[-1], before).get(measure)
 
 
-def _read_breakdowns(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
+def _read_details(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
     runs = read_stored(path, FORMAT)["runs"] if path.exists() else []
     return {tuple(run[name] for name in _KEYS): run for run in runs}

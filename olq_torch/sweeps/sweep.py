@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+import warnings
 from asyncio import CancelledError
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -39,6 +40,7 @@ class Workers(NamedTuple):
     jobs: int | None = None
     scheduler: str | None = None
     progress: Progress | None = None
+    warn: Callable[[str], None] = warnings.warn  # with what cannot wait for the report
 
 
 class Interrupted(KeyboardInterrupt):
@@ -59,7 +61,7 @@ def start(
         compiled = _rehearse(folder, cells, config.steps)
         with exclusive(out), _lit(folder, executor) as beacon:
             folder.create(cells)
-            return _finish(folder, cells, compiled, executor, beacon, workers.progress)
+            return _finish(folder, cells, compiled, executor, beacon, workers)
 
 
 def resume(
@@ -79,7 +81,7 @@ def resume(
             if new.steps > old.steps:
                 folder.config = new
                 folder.save_config()
-            return _finish(folder, cells, compiled, executor, beacon, workers.progress)
+            return _finish(folder, cells, compiled, executor, beacon, workers)
 
 
 def _executor(workers: Workers) -> Any:
@@ -147,7 +149,7 @@ def _finish(
     compiled: list[bool],
     executor: Any,
     beacon: Beacon,
-    progress: Progress | None,
+    workers: Workers,
 ) -> dict[str, Any]:
     steps = folder.config.steps
     runs = []
@@ -162,7 +164,7 @@ def _finish(
     )
     running: dict[Any, Job] = {}
     errors: dict[tuple[str, int], str] = {}
-    means = LiveMeans(folder, beacon)
+    means, warned = LiveMeans(folder, beacon), set[str]()
     with _stopping_on_signals(beacon) as signals:
         while running or (waiting and beacon.is_lit()):
             while waiting and len(running) < IN_FLIGHT and beacon.is_lit():
@@ -179,7 +181,10 @@ def _finish(
                     running.pop(future)  # nobody is saving it, and it will see the beacon is out
                     future.cancel()
             means.refresh(running.values())
-            if progress:
+            for warning in set(beacon.take_warnings()) - warned:
+                warned.add(warning)
+                workers.warn(warning)
+            if progress := workers.progress:
                 done = (len(runs) - len(waiting) - len(running)) * steps + beacon.steps_under_way()
                 progress(done, len(runs) * steps)
     if not beacon.is_lit():

@@ -15,6 +15,7 @@ from olq_torch.runner.session import Session
 from olq_torch.sweeps.beacon import Beacon
 from olq_torch.sweeps.breakdown import break_down
 from olq_torch.sweeps.checkpoints import Checkpoints
+from olq_torch.sweeps.evaluations import describe_evaluation
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
 from olq_torch.sweeps.setup import env_spec, make_session
@@ -113,15 +114,19 @@ def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
         "swept": cell.swept,
         "options": plain_options(player.options),
     }
-    breakdown = break_down(session, policy)
-    folder.record(cell, seed, summary=summary, rows=result.rows, breakdown=breakdown)
+    details = {"breakdown": break_down(session, policy), "evaluation": describe_evaluation(session)}
+    folder.record(cell, seed, summary=summary, rows=result.rows, **details)
 
 
 def _learn(job: Job, session: Session, checkpoints: Checkpoints, logbook: Logbook) -> bool:
     """Returns whether the run reached its end. Either way it leaves a checkpoint."""
     shared, saved_at, polled_at = 0, time.monotonic(), 0.0
+    has_warned = False
     for _ in session.run():
         logbook.update()
+        if session.warning and not has_warned:
+            job.beacon.warn(job.number, session.warning)
+            has_warned = True
         now = time.monotonic()
         if now - polled_at >= POLL_SECONDS:
             job.beacon.report(job.number, session.steps)

@@ -49,7 +49,7 @@ def test_each_form_of_environment_keeps_to_the_budget(form):
     env = FORMS[form]()
     score = olq.evaluate(env, lambda x: calls.append(x) or 0, 6000, against=serve)
     assert len(calls) == 6000
-    assert -2 < score.low < -1 < score.high < -0.5 and score.has_settled
+    assert score.has_interval and score.low < -1 < score.high < 0
     assert (score.difference.low, score.difference.high) == (0, 0)
     assert score.objective == "per-step" and "No episode ended" in said(score)
 

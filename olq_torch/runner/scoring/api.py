@@ -20,7 +20,7 @@ from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.episodes import score_episode_gaps, score_episodes
 from olq_torch.runner.scoring.long_run import score_pair, score_steps
-from olq_torch.runner.scoring.play import Played, copies_of, lanes_for, play, singles_in
+from olq_torch.runner.scoring.play import Played, copies_of, lanes_for, play, singles_in, spaces_of
 from olq_torch.runner.scoring.policies import as_policy, is_agent
 from olq_torch.runner.scoring.score import Score
 
@@ -58,8 +58,7 @@ def evaluate(
     seed = derive_seed(check_seed(seed), Purpose.EVALUATION)
     contestants = [policy] if against is None else [policy, against]
     with own_global_streams(seed), _lanes(env, lanes_for(options.steps)) as envs:
-        prefix = "single_" if isinstance(envs[0], VectorEnv) else ""
-        spaces = [getattr(envs[0], f"{prefix}{kind}_space") for kind in ("observation", "action")]
+        spaces = spaces_of(envs[0])
         policies = [as_policy(contestant, *spaces) for contestant in contestants]
         task = Task(
             objective=options.objective or _usual_objective(envs[0], policy),

@@ -5,6 +5,7 @@ of step at the first action that differs. So its generators start afresh at ever
 """
 
 import random
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ from olq_torch.envs import calls, layers
 
 # Any two large odd numbers would do: PCG's own increment, and the gap between two generators.
 _INCREMENT, _SPACING = 0x5851F42D4C957F2D14057B7EF767814F, 0x9E3779B97F4A7C15F39CC0605CEDC835
+_SEEDING = threading.RLock()  # or two threads would put back each other's streams
 
 
 class Metronome:
@@ -78,7 +80,7 @@ class InStep:
 @contextmanager
 def own_global_streams(seed: int) -> Iterator[None]:
     """Some simulators and rules draw from global generators. Seed those, and put them back."""
-    with calls.sparing_global_streams(), torch.random.fork_rng(devices=[]):
+    with _SEEDING, calls.sparing_global_streams(), torch.random.fork_rng(devices=[]):
         random.seed(seed)
         np.random.seed(seed % 2**32)  # noqa: NPY002
         torch.default_generator.manual_seed(seed)

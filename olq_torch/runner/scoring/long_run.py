@@ -80,6 +80,8 @@ def score_pair(first: Array, second: Array) -> tuple[Score, Score, Score]:
     doubts = [x.notes for x in (one, other) if not x.has_interval and x.notes != (RARE_NOTE,)]
     if doubts and (gaps.any() or not has_settled):
         difference = Score(difference.mean, has_settled=has_settled, notes=doubts[0])
+    elif not gaps.any():
+        difference = Score(0.0, 0.0, 0.0)  # they play alike, which needs no note
     return one, other, difference
 
 

@@ -22,7 +22,7 @@ LIFTED_NOTE = (
     "long run."
 )
 CUT_NOTE = (
-    "The environment cut play short {:,} times and began again. The reward per step is that of "
+    "The environment cut play short and began again. The reward per step is that of "
     "the system with those restarts, which can flatter a queue and hide that it is unstable."
 )
 STAND_IN_NOTE = (
@@ -51,6 +51,13 @@ def copies_of(envs: Sequence[Any]) -> list[Any] | None:
             return None
         twins.append(twin)
     return twins
+
+
+def spaces_of(env: Any) -> tuple[Any, Any]:
+    """The observation space and the action space of one lane."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
 
 
 def singles_in(envs: Sequence[Any]) -> Sequence[Any]:
@@ -83,8 +90,8 @@ def play(
     notes = [STAND_IN_NOTE] if source.reader.stood_in else []
     if limit:
         notes.append(LIFTED_NOTE.format(limit))
-    if tally.time_outs and not task.per_episode:
-        notes.append(CUT_NOTE.format(tally.time_outs))
+    if tally.has_time_outs and not task.per_episode:
+        notes.append(CUT_NOTE)
     return Played(tally, tuple(notes))
 
 

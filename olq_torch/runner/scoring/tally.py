@@ -24,7 +24,7 @@ class Tally:
         self._begun, self._open_returns = np.zeros(lanes, np.int64), np.zeros(lanes)
         self._ended: list[tuple[np.ndarray, ...]] = []
         self._are_in_step = True
-        self.time_outs = 0
+        self.has_time_outs = False
 
     def add(self, moves: Round) -> None:
         lanes, rewards = moves.lanes, moves.rewards
@@ -42,7 +42,7 @@ class Tally:
             lengths = self._played[ended] - self._begun[ended]
             self._ended.append((ended, self._open_returns[ended], lengths))
             self._begun[ended], self._open_returns[ended] = self._played[ended], 0.0
-            self.time_outs += int((moves.truncated & ~moves.terminated).sum())
+            self.has_time_outs |= bool((moves.truncated & ~moves.terminated).any())
 
     @property
     def has_episodes(self) -> bool:
