@@ -32,7 +32,7 @@ def gains_figure(
     axes.grid(axis="y", visible=False)
     reach = max(map(abs, axes.get_xlim()))
     axes.set_xlim(min(axes.get_xlim()[0], -0.3 * reach), max(axes.get_xlim()[1], 0.3 * reach))
-    above = {"transform": axes.get_xaxis_transform(), "fontsize": 9, "color": "#555555"}
+    above: Any = {"transform": axes.get_xaxis_transform(), "fontsize": 9, "color": "#555555"}
     axes.text(0, 1.03, "← worse  ", ha="right", **above)
     axes.text(0, 1.03, "  better →", ha="left", **above)
     layout.add_title(figure, f"{env}: gain over the rule", options)

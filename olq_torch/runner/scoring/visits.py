@@ -68,8 +68,8 @@ class Visits:
 
 def _entries(space: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
-        for key in space if isinstance(space, spaces.Dict) else range(len(space)):
-            yield from _entries(space[key], (*path, key))
+        for key, part in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
+            yield from _entries(part, (*path, key))
     else:
         yield path, space
 
