@@ -27,7 +27,7 @@ class ActionSets:
         changed = np.flatnonzero((self.missing == available).any(axis=1))
         self.missing[:] = self.absent[:] = ~available
         self.told[:], self.pairs, self.in_use = True, int(available.sum()), True
-        self.restricted[0] = True
+        self.varies[:], self.restricted[0] = False, not available.all()
         return changed
 
     def see(self, s: int, mask: np.ndarray | None) -> bool:

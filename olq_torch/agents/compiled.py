@@ -19,7 +19,8 @@ from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import Space, index_states
 from olq_torch.envs.task import Task
 
-FORMAT = 2
+FORMAT = 3
+RESCALED_NOTE = "The new options changed the scale of the rewards, so the tables started again."
 
 
 class MissingFacts(InputError):
@@ -44,6 +45,8 @@ class CompiledAgent(ScaledLearner):
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
         super().__init__(observation_space, action_space, seed, **options)
+        # These stand, whatever state is loaded.
+        self._chosen = {key: x for key, x in self.options if key in options and x is not None}
         self._states = index_states(observation_space)
         self.states, self.actions = self._states.size, self._actions.size
         self._sets = ActionSets(self.states, self.actions)
@@ -70,6 +73,12 @@ class CompiledAgent(ScaledLearner):
 
     def follow_actions(self, states: np.ndarray) -> None:
         """`missing_actions` has changed in these states. Renew whatever rests on it."""
+
+    def follow_options(self, before: Any) -> None:
+        """Tables that were learned under the options `before` are loaded. Renew what differs."""
+
+    def expect_changes(self) -> None:
+        """A run is to begin on another model than the one that was learned on."""
 
     # What a subclass may use
 
@@ -122,6 +131,7 @@ class CompiledAgent(ScaledLearner):
             "tables": {name: table.clone() for name, table in _tensors(self.tables).items()},
             "action_sets": self._sets.state_dict(),
             "held": self._held_state(),
+            "background": self._background_state(),
             "notes": list(self._notes),
         }
 
@@ -137,12 +147,14 @@ class CompiledAgent(ScaledLearner):
             raise
 
     def prepare(self, task: Task, steps: int) -> None:
+        is_other_model = self._background and self._background.has_other_model(task.model)
+        super().prepare(task, steps)
         model, facts = task.model, {}
         if model:
             self._note_rewards(*model.reward_range)
         changed = np.zeros(0, np.int64)
-        if model and not model.available.all():
-            self._check_spaces(model.available.shape)
+        is_complete = not (task.obeys_masks and task.needs_watching)  # or masks may tell of more
+        if model and (not model.available.all() or (self._sets.in_use and is_complete)):
             changed = self._sets.take_model(model.available)
         if self.steps == 0:
             facts = {"reward_range": model and model.reward_range, **self.facts(task, steps)}
@@ -152,10 +164,12 @@ class CompiledAgent(ScaledLearner):
             self.scale = self.scale_for(task)
             self._build()
         else:
-            scale = self.scale._replace(per_episode=self.per_episode or task.per_episode)
+            scale = self.scale._replace(per_episode=task.per_episode)
             self._change_scale(self._covering(scale, *model.reward_range) if model else scale)
             if len(changed):
                 self.follow_actions(changed)
+            if len(changed) or is_other_model:
+                self.expect_changes()
 
     def policy(self) -> np.ndarray:
         best = best_allowed(self.preferences(slice(None)).numpy(), ~self._sets.absent)
@@ -215,8 +229,8 @@ class CompiledAgent(ScaledLearner):
             raise InputError("This agent was made for other spaces than the environment's.")
 
     def _load(self, state: dict[str, Any]) -> None:
-        options = {**self.Options.former_defaults, **state["options"]}
-        self.options = self.Options.parse(options, "agent")
+        saved = self.Options.parse({**self.Options.former_defaults, **state["options"]}, "agent")
+        self.options = saved
         self.scale = RewardScale(*state["scale"])
         is_old = state["format"] == 1  # it knew no action sets, so keep those from `prepare`
         if not is_old:
@@ -226,14 +240,36 @@ class CompiledAgent(ScaledLearner):
                 self._sets.load_state_dict(state["action_sets"])
         self._build()
         for name, table in _tensors(self.tables).items():
-            if name in state["tables"] or not is_old:
+            if name in state["tables"] or state["format"] == FORMAT:
                 _check_shape(name, state["tables"][name], table)
                 table.copy_(state["tables"][name])
         if is_old:
             self._follow_all_actions()
-        self.steps, self._rng[0] = state["steps"], state["rng"]
+        self.steps, self._rng = state["steps"], np.array([state["rng"]])
         self._load_held(state.get("held"))
-        self._notes[:] = state.get("notes", self._notes)
+        self._load_background(state.get("background"))
+        changes = {key: x for key, x in self._chosen.items() if x != getattr(saved, key)}
+        notes = self._change_options(changes) if changes else []
+        self._notes[:] = dict.fromkeys([*state.get("notes", self._notes), *notes])
+
+    def _change_options(self, changes: dict[str, Any]) -> list[str]:
+        """Go on from the tables as they are, under other options. Returns notes."""
+        before, learned = self.options, _tensors(self.tables)
+        self._check_objective(changes.get("objective"))
+        self.options = before.model_copy(update=changes)
+        self._build()
+        shapes = {name: table.shape for name, table in _tensors(self.tables).items()}
+        # What `constants` chose has been filled into the other options, and would stand.
+        if "constants" in changes or shapes != {name: x.shape for name, x in learned.items()}:
+            names = ", ".join(f"{key} = {getattr(before, key)!r}" for key in changes)
+            raise InputError(f"The saved agent has {names}, and its tables depend on that.")
+        self._adopt(self.tables._replace(**learned))
+        self.follow_options(before)
+        scale = RewardScale(*changes["reward_range"]) if "reward_range" in changes else self.scale
+        objective = changes.get("objective", "per-episode" if self.per_episode else "per-step")
+        self._change_scale(scale._replace(per_episode=objective == "per-episode"))
+        is_kept = all(table is learned[name] for name, table in _tensors(self.tables).items())
+        return [] if is_kept or not self.steps else [RESCALED_NOTE]
 
     def _choose(self, s: int) -> int:
         return type(self).choose(self.views, s, self._rng)

@@ -65,6 +65,9 @@ class HabitAgent(CompiledAgent):
         policy[new] = (policy[new] + allowed[new] / allowed[new].sum(axis=1, keepdims=True)) / 2
         return policy
 
+    def expect_changes(self) -> None:
+        self.habit.votes[:] = 0
+
     def state_dict(self) -> dict[str, Any]:
         habit = {name: torch.tensor(table) for name, table in self.habit._asdict().items()}
         return {**super().state_dict(), "habit": habit}

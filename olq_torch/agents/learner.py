@@ -5,16 +5,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from olq_torch.agents.background import Background, check_spaces
 from olq_torch.agents.rewards import AgentOptions
+from olq_torch.core.errors import InputError
 from olq_torch.core.options import check_seed
 from olq_torch.envs.masks import read_mask
 from olq_torch.envs.rules import Step, finite_reward, through_restart
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.spaces import Space, index_actions
+from olq_torch.envs.task import Task
 
 
 class Learner:
-    """A subclass supplies `_act` and `_update`, counts `steps`, and saves `_held_state()`."""
+    """A subclass supplies `_act` and `_update`, counts `steps`, and saves what it holds.
+
+    That is `_held_state()` and `_background_state()`.
+    """
 
     Options: ClassVar[type[AgentOptions]] = AgentOptions
 
@@ -25,8 +31,27 @@ class Learner:
         self.options: Any = self.Options.parse(options, "agent")
         self.seed = check_seed(seed)
         self.steps = 0
+        self.differences: list[str] = []  # between the latest run's task and the one before
         self._actions = index_actions(action_space)
+        self._background: Background | None = None
         self._held: Step | None = None  # per step: a termination, until its restart is seen
+
+    def check_fit(self, task: Task) -> list[str]:
+        """Refuse a task that this agent would misread. Returns notes on its spaces."""
+        notes = check_spaces((self.observation_space, self.action_space), task)
+        if self.steps and self._background:
+            self._background.check_names(task.model)
+        return notes
+
+    def prepare(self, task: Task, steps: int) -> None:
+        """The one place where a new task is compared with what was learned on."""
+        notes, background = self.check_fit(task), Background.of(task)
+        if self.steps:
+            self._check_objective(task.objective)
+            if task.per_episode and self.options.objective == "per-step":
+                notes.append("The agent learned per step, and now carries on per episode.")
+            notes += self._background.differences(background) if self._background else []
+        self.differences, self._background = notes, background
 
     def act(self, observation: Any, greedy: bool = False, mask: Any = None) -> Any:
         allowed = read_mask(mask, self._actions.size)
@@ -66,6 +91,13 @@ class Learner:
     def _update(self, step: Step) -> None:
         raise NotImplementedError
 
+    def _check_objective(self, wanted: str | None) -> None:
+        if wanted == "per-step" and self.steps and getattr(self, "per_episode", False):
+            raise InputError(
+                "This agent has learned per episode, and cannot carry on per step. "
+                'Keep objective = "per-episode", or make a new agent.'
+            )
+
     def _restart_at(self, observation: Any, mask: np.ndarray | None) -> None:
         if self._held:
             step, self._held = self._held, None
@@ -76,3 +108,9 @@ class Learner:
 
     def _load_held(self, saved: Any) -> None:
         self._held = Step(*thaw(saved)) if saved else None
+
+    def _background_state(self) -> str | None:
+        return self._background.to_text() if self._background else None
+
+    def _load_background(self, saved: str | None) -> None:
+        self._background = Background.from_text(saved) if saved else None

@@ -77,6 +77,7 @@ class RuleAgent(Learner):
         self.notes: list[str] = []
 
     def prepare(self, task: Task, steps: int) -> None:
+        self.differences = self.check_fit(task)  # it has learned nothing that could mislead it
         self._available, self._table = task.model.available if task.model else None, None
 
     def policy(self) -> np.ndarray:

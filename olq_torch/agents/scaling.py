@@ -105,5 +105,5 @@ class ScaledLearner(Learner):
         shift = (old.offset - scale.offset) * scale.factor
         if (stretch, shift) != (1, 0):
             self.rescale(stretch, shift)
-        if scale.per_episode != old.per_episode:
+        if scale.per_episode and not old.per_episode:
             self.expect_terminations()

@@ -15,6 +15,8 @@ from olq_torch.core.options import Count, Horizon, NonNegative, Risk
 from olq_torch.envs.task import Task
 from olq_torch.mdp.solving.episodic import episode_length
 
+DISCOUNT = 0.99  # lets an average-reward learner take on the per-episode objective
+
 
 class BaselineOptions(AgentOptions):
     constants: Literal["tuned", "theory"] = "tuned"

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-from olq_torch.baselines.base import Baseline, BaselineOptions
+from olq_torch.baselines.base import DISCOUNT, Baseline, BaselineOptions
 from olq_torch.core.choices import argmax_among, largest_among, uniform_among
 from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot
@@ -26,6 +26,7 @@ class Tables(NamedTuple):
     decay: float
     eta: float
     epsilon: float
+    discount: float
     q: Table
     gain: Table
     counts: Table
@@ -47,7 +48,7 @@ def learn(
     m.counts[s, a] += 1
     alpha = m.alpha / m.counts[s, a] ** m.decay if m.decay else m.alpha
     following = 0.0 if terminated else largest_among(m.q[s2], m.missing[s2], m.restricted[0])
-    error = r - m.gain[0] + following - m.q[s, a]
+    error = r - m.gain[0] + m.discount * following - m.q[s, a]
     m.q[s, a] += alpha * error
     m.gain[0] += m.eta * alpha * error
 
@@ -64,11 +65,12 @@ class DifferentialQ(Baseline):
 
     def make_tables(self) -> Tables:
         constants, S, A = self.constants(), self.states, self.actions
-        if self.per_episode:  # a return has no gain to subtract
+        if self.per_episode:  # a return has no gain to subtract: the discount keeps it finite
             constants["eta"] = 0.0
         return Tables(
             **constants,
             **self.shared_tables(),
+            discount=DISCOUNT if self.per_episode else 1.0,
             q=self.table(S, A),
             gain=self.table(1),
             counts=self.counter(S, A),

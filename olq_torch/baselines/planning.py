@@ -8,10 +8,9 @@ import torch
 from scipy import sparse
 
 from olq_torch.agents.compiled import best_allowed
-from olq_torch.baselines.base import Baseline
+from olq_torch.baselines.base import DISCOUNT, Baseline
 from olq_torch.core.jit import Table, hot, jit
 
-DISCOUNT = 0.99  # lets the planners take on the per-episode objective
 SWEEPS = 1000  # of value iteration
 ROUNDS = 50  # of policy iteration, beyond the one for each state that a chain may need
 

@@ -46,6 +46,13 @@ def innermost(env: Any) -> Any:
     return base
 
 
+def single_spaces(env: Any) -> tuple[Any, Any]:
+    """The observation and action spaces of `env`, or of one member if it is a vector."""
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
 def without_onlookers(env: Any) -> Any:
     """Without its outer wrappers that only record, which should see the run and nothing else."""
     return without_onlookers(env.env) if type(env) in ONLOOKERS + VECTOR_ONLOOKERS else env

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from olq_torch.core.errors import InputError, brief, unknown
+from olq_torch.core.options import plain_options
 from olq_torch.envs import layers
 from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, has_time_outs
+from olq_torch.envs.spaces import Space
 from olq_torch.envs.trust.models import Trust, find_model
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solving.episodic import episode_values, timed_values
@@ -23,6 +25,7 @@ FLAT_REWARD_NOTE = (
     "With restarts, finishing an episode sooner or later earns the same reward per step, "
     'so the per-step objective cannot teach it. Set objective = "per-episode".'
 )
+_SHOWING = ("render_mode", "num_envs", "vectorization_mode")  # no part of the task
 
 
 @runtime_checkable
@@ -71,8 +74,10 @@ class Task:
     can_simulate: bool = True  # the compiled loop may stand in for the environment
     needs_watching: bool = False  # each real step is to be checked against the model
     allows_noise: bool = False
-    obeys_masks: bool = False  # those in `info`
+    obeys_masks: bool = False  # those that the environment offers
     offers_masks: bool = False
+    spaces: tuple[Space, Space] | None = None  # of one environment's observations and actions
+    origin: str = ""  # its name and parameters, if it has any
 
     @property
     def per_episode(self) -> bool:
@@ -125,11 +130,16 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
     base = layers.innermost(given[0])
     own = base.objective if isinstance(base, HasObjective) else None
     objective = objective or (own if isinstance(own, str) and own in OBJECTIVES else "per-episode")
-    obeys_masks = action_mask or _lacks_actions(given[0], base)
+    facts: dict[str, Any] = {
+        "objective": objective,
+        "obeys_masks": action_mask or _lacks_actions(given[0], base),
+        "spaces": layers.single_spaces(given[0]),
+        "origin": _origin(base),
+    }
     envs = [member for each in given for member in _single_forms(each)]
     if not envs:
         reason = "This vector environment does not show a model for its members."
-        return Task(objective, None, None, reason, obeys_masks=obeys_masks)
+        return Task(model=None, time_limit=None, why_no_model=reason, **facts)
 
     limit = layers.time_limit(envs[0])
     per_episode = objective == "per-episode"
@@ -138,7 +148,16 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
         if not trust.needs_watching:
             raise InputError('This MDP has no episodes, so it needs objective = "per-step".')
         trust = Trust(None, 'Its model has no episodes, so it needs objective = "per-step".')
-    return Task(objective=objective, time_limit=limit, obeys_masks=obeys_masks, **trust._asdict())
+    return Task(time_limit=limit, **facts, **trust._asdict())
+
+
+def _origin(base: Any) -> str:
+    if isinstance(base, SimulatedEnv | SimulatedVectorEnv):
+        return repr(base.recipe)
+    if not (spec := getattr(base, "spec", None)):
+        return ""
+    given = plain_options(spec.kwargs).items()
+    return f"{spec.id}({', '.join(f'{k}={x!r}' for k, x in sorted(given) if k not in _SHOWING)})"
 
 
 def _single_forms(env: Any) -> list[Any]:
@@ -149,7 +168,7 @@ def _single_forms(env: Any) -> list[Any]:
 
 def _lacks_actions(env: Any, base: Any) -> bool:
     """Whether this is one of ours with missing actions, even behind wrappers that hide it."""
-    actions = getattr(env, "single_action_space", env.action_space)
+    actions = layers.single_spaces(env)[1]
     if isinstance(base, SimulatedEnv | SimulatedVectorEnv):
         return base.recipe.has_masks and actions == base.recipe.action_space()
     is_ours = isinstance(base, FiniteMDPEnv) and actions == base.action_space

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from olq_torch.agents import protocol
+from olq_torch.agents.learner import Learner
 from olq_torch.agents.registry import agent_name
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Options
@@ -62,7 +63,8 @@ class Player:
 
     @property
     def notes(self) -> list[str]:
-        return list(self.agent.notes) if isinstance(self.agent, protocol.HasNotes) else []
+        own = self.agent.notes if isinstance(self.agent, protocol.HasNotes) else []
+        return [*(self.agent.differences if isinstance(self.agent, Learner) else []), *own]
 
     def objective(self, asked: str | None) -> str | None:
         """The run's objective, or else the agent's own."""

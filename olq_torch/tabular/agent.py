@@ -16,6 +16,7 @@ from olq_torch.tabular.options import PaperOptions, PracticalOptions
 from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, HIGHEST, LOWEST, Tables
 
 EPISODE_STEPS = 20.0  # a return travels back through a whole episode, however small its span
+HEADROOM = 3.0  # where no range is known, the best reward so far need not be the best there is
 SPARE_HORIZON = 8  # for the tight constants where the assumption gives no H: optimism needs none
 _PASSED_ON = (
     *("confidence", "prior", "prior_per_span", "shared_step"),
@@ -82,6 +83,8 @@ class TabularOLQ(HabitAgent):
             log_term=self.table(S, A, fill=1.0),
             radius=self.table(S, A, fill=math.inf if o.confidence else 0.0),
             earned=self.table(1),
+            ends=self.table(1),
+            hope=self.table(1),
             trend=self.table(S),
             v_span=self.table(1),
             rewards=self.table(2, fill=math.inf),
@@ -102,6 +105,8 @@ class TabularOLQ(HabitAgent):
             forgetting=0.0 if self.per_episode else o.forgetting,
             extra_span=extra_span,
             discount=o.discount if self.per_episode else 1.0,
+            hope_factor=o.hope_factor if self.per_episode and o.reset == "warm" else 0.0,
+            headroom=HEADROOM if o.hope_factor and not o.reward_range else 1.0,
             per_episode=self.per_episode,
         )
         tables.rewards[HIGHEST] = self._best_reward
@@ -121,7 +126,7 @@ class TabularOLQ(HabitAgent):
         # Per step, untried actions stay at the top of the range. Per episode, the hope shrinks too.
         moved = (m.visits > 0) | self.per_episode
         m.q[moved] = stretch * m.q[moved] + shift * torch.arange(len(self.q), 0, -1)
-        for table in (m.v[:, -1], m.v_span, m.trend):
+        for table in (m.v[:, -1], m.v_span, m.trend, m.hope):
             table *= stretch
         if m.adapts_unit:
             m.unit.mul_(stretch).clamp_(max=1.0)
@@ -142,6 +147,26 @@ class TabularOLQ(HabitAgent):
     def follow_actions(self, states: np.ndarray) -> None:
         m = self.views
         m.v[states, :-1] = np.where(m.missing[states, :, None], -np.inf, m.q[states]).max(axis=1)
+
+    def follow_options(self, before: Any) -> None:
+        m, o = self.tables, self.options
+        if o.reward_unit == "range":
+            m.unit[0] = 1.0
+        if o.epochs != before.epochs:
+            m.earlier_steps[0] = o.first_epoch if o.epochs == "geometric" else 0
+        if not o.hope_factor:
+            m.hope[0] = 0.0
+        if o.discount != before.discount and self.per_episode:
+            self.expect_changes()
+        self._renew_radius()
+        self._renew_pace()
+
+    def expect_changes(self) -> None:
+        """Old samples had other targets, so each estimate now counts as one."""
+        super().expect_changes()
+        if not self.tables.hard_reset:
+            self.tables.counts.clamp_(max=1.0)
+            self._renew_radius()
 
     def tried(self, states: int | slice) -> np.ndarray:
         return self.views.visits[states] > 0
@@ -176,9 +201,13 @@ class TabularOLQ(HabitAgent):
     def _hoped_return(self) -> float:
         return _hope(self.scale) * self.scale.factor
 
-    def _renew_pace(self) -> None:
+    def _renew_radius(self) -> None:
         m = self.tables
-        m.pace[:] = m.shared_step * (m.v_span / m.unit + m.extra_span)
+        m.radius[:] = math.inf if m.confidence else 0.0
+        m.radius[m.visits > 0] = practical.radius(m, m.visits > 0)
+
+    def _renew_pace(self) -> None:
+        practical.renew_pace(self.tables)
 
     def _change_scale(self, scale: RewardScale) -> None:
         if self.per_episode and _hope(scale) > _hope(self.scale):

@@ -29,7 +29,8 @@ def end_epoch(m: Tables) -> None:
         m.v_bar[s] = smaller(m.v_bar[s], ceiling)
         most = larger(m.v_bar[s], most)
     if m.adapts_unit and m.rewards[LOWEST] < math.inf:
-        lowest = smaller(m.rewards[LOWEST], 0.0 if m.per_episode else math.inf)
+        may_end = m.per_episode and (m.ends[0] > 0 or m.hope[0] == 0)  # and pay 0 ever after
+        lowest = smaller(m.rewards[LOWEST], 0.0 if may_end else math.inf)
         m.unit[0] = heuristics.reward_unit(lowest, m.rewards[HIGHEST], m.least_unit, m.unit[0])
     m.rewards[LOWEST] = math.inf
 
@@ -47,11 +48,15 @@ def end_epoch(m: Tables) -> None:
         if not m.per_episode:
             for s in range(S):
                 rise += m.state_counts[s] / m.epoch_steps[0] * (m.v_bar[s] - m.v[s, H])
-            rise = larger(rise, heuristics.least_rise(m.earned[0], steps, m.imagined_steps, H))
+            least = heuristics.least_rise(m.earned[0], steps, m.imagined_steps, H, m.headroom)
+            rise = larger(rise, least)
         for s in range(S):
             change, weight = m.v_bar[s] - m.v[s, H] - rise, math.sqrt(m.state_counts[s])
             m.v[s, H] += change
             drift, total = drift + weight * change * m.trend[s], total + weight
+            for a in range(A if m.hope[0] and change < 0 else 0):
+                n = larger(m.counts[s, a], 1.0)
+                m.variance[s, a] = heuristics.doubted_variance(m.variance[s, a], -change, n)
             m.trend[s] = heuristics.TREND_DECAY * m.trend[s] + change
         drift = m.forgetting * larger(drift / total, 0.0)
         for s in range(S):
@@ -59,12 +64,18 @@ def end_epoch(m: Tables) -> None:
                 n, variance = m.counts[s, a], m.variance[s, a]
                 m.counts[s, a] = heuristics.remembered_count(n, variance, drift, m.unit[0])
 
+    outlook = heuristics.outlook(steps, m.ends[0], m.discount)
+    if m.hope_factor:
+        _raise_hope(m, m.earned[0] / steps * outlook)
     low, high = math.inf, -math.inf
     for s in range(S):
         if m.state_visits[s]:
             low, high = smaller(m.v[s, H], low), larger(m.v[s, H], high)
     m.v_span[0] = high - low
-    m.pace[0] = m.shared_step * ((high - low) / m.unit[0] + m.extra_span)
+    if m.hope[0] and m.ends[0]:
+        m.unit[0] = heuristics.stake(high)
+    extra_span = larger(2 * outlook if m.hope[0] else 0.0, m.extra_span)
+    m.pace[0] = m.shared_step * ((high - low) / m.unit[0] + extra_span)
     prior = heuristics.prior_variance(m.unit[0], m.v_span[0], m.prior, m.prior_per_span)
     patience = heuristics.patience(steps / S)
     for s in range(S):
@@ -81,3 +92,20 @@ def end_epoch(m: Tables) -> None:
     m.earlier_steps[0], m.epoch_steps[0] = m.epoch_steps[0], 0
     if m.epochs == GEOMETRIC:
         m.earlier_steps[0] = formulas.epoch_length(m.epoch[0], m.first_epoch, m.epoch_growth)
+
+
+@rare
+def _raise_hope(m: Tables, mean_return: float) -> None:
+    S, A, H = m.q.shape
+    top, factor = m.rewards[HIGHEST], m.hope_factor
+    hope = heuristics.next_hope(m.hope[0], mean_return, top, m.discount, factor, m.headroom)
+    if hope == m.hope[0]:
+        return
+    m.hope[0] = hope
+    for s in range(S):
+        for h in range(H + 1):
+            m.v[s, h] = hope
+        for a in range(A):
+            m.counts[s, a] = 0.0
+            for h in range(H):
+                m.q[s, a, h] = hope

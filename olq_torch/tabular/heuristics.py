@@ -11,6 +11,7 @@ TREND_DECAY = 0.7  # each epoch
 VARIANCE_FLOOR = 0.05  # or any drift at all would wipe out the count of a noiseless pair
 UNIT_MARGIN = 3.0  # the unit shrinks only if recent rewards fill under a third of the range
 ROUNDING = 1e-15
+LONGEST_OUTLOOK = 1000.0  # steps, so that a hope is finite with no discount too
 
 
 @register_jitable
@@ -52,7 +53,7 @@ def reward_unit(lowest: float, highest: float, least: float, before: float) -> f
 
 
 @register_jitable
-def least_rise(earned: Any, steps: Any, imagined: float, horizon: int) -> Any:
+def least_rise(earned: Any, steps: Any, imagined: float, horizon: int, headroom: float) -> Any:
     """L̄ raises V* by ρ*·(H+1)/2, and ρ* is about the mean reward or more.
 
     While optimism wears off, V̄ seems to rise by far less. Taking off only that much would lift
@@ -61,10 +62,49 @@ def least_rise(earned: Any, steps: Any, imagined: float, horizon: int) -> Any:
     The mean includes some `imagined` steps at the top reward. Without them, optimism wears off
     before the far end of a long chain has been seen.
     """
-    return (earned + imagined) / (steps + imagined) * (horizon + 1) / 2
+    top = max(1.0, headroom * earned / steps) if headroom > 1 else 1.0
+    return (earned + imagined * top) / (steps + imagined) * (horizon + 1) / 2
 
 
 @register_jitable
 def remembered_count(n: Any, variance: Any, drift: Any, unit: Any) -> Any:
     """The samples that an estimate is still worth once its target has moved by √drift."""
     return n / (1 + n * drift / (variance + VARIANCE_FLOOR * unit * unit))
+
+
+@register_jitable
+def outlook(steps: float, ends: float, discount: float) -> float:
+    """How many rewards a return has held so far, on average. The discount cuts it short too."""
+    return 1 / max(1 - discount * (1 - ends / steps), 1 / LONGEST_OUTLOOK)
+
+
+@register_jitable
+def next_hope(
+    hope: float, mean: float, top: float, discount: float, factor: float, headroom: float
+) -> float:
+    """The return to hope for, given the mean return so far and the top reward.
+
+    Where only an episode's end pays, one top reward is hope enough, and more would be slow to
+    wear off. Where ordinary steps pay, values outgrow that hope, and whatever was played first
+    stays ahead. So the hope is kept well above the mean, up to the top reward at every step.
+    """
+    if mean <= max(top, hope / 2) * (1 + 1e-9):
+        return hope
+    most = max(top * outlook(1.0, 0.0, discount), headroom * mean)
+    raised = min(factor * mean, most)
+    return raised if raised > 1.1 * hope else hope
+
+
+@register_jitable
+def doubted_variance(variance: Any, fall: Any, n: Any) -> Any:
+    """As hope wears off, the shared step drags down actions that lead somewhere better too.
+
+    The radius of one that was hardly tried makes up for the fall, so that it is tried again.
+    """
+    return (variance**0.5 + fall / (n * n)) ** 2
+
+
+@register_jitable
+def stake(highest_value: float) -> float:
+    """The unit where a termination forfeits a return of many rewards."""
+    return max(highest_value / 2, 1.0)

@@ -34,6 +34,8 @@ def learn(
     m.counts[s, a], m.visits[s, a], m.state_visits[s] = n, visits, state_visits
     m.state_counts[s] += 1
     m.earned[0] += r
+    if seldom(terminated):
+        m.ends[0] += 1
     alpha, b = formulas.step_size(n, m.C), formulas.bonus(n, m.bonus) if m.bonus else 0.0
     if m.confidence:
         if visits > 1:

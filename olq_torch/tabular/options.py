@@ -50,6 +50,9 @@ class PracticalOptions(AgentOptions):
     """The gain's estimate starts from this many top rewards for each pair. Per step only."""
     discount: Fraction = 0.99
     """Used under the per-episode objective only."""
+    hope_factor: NonNegative = 6.0
+    """Once returns outgrow one reward, it hopes for this many times their mean. 0 turns that off,
+    and also its hope for more than the best reward seen, where no range is known."""
     compiled: bool = True
     """If false, step with the plain torch version, which is far slower."""
 
@@ -59,6 +62,7 @@ class PracticalOptions(AgentOptions):
         "prior_per_span": 0.22,
         "reward_unit": "range",
         "gain_prior": 0.0,
+        "hope_factor": 0.0,
     }
 
 
@@ -89,3 +93,4 @@ class PaperOptions(PracticalOptions):
     shared_step: NonNegative = 0.0
     forgetting: NonNegative = 0.0
     discount: Fraction = 1.0
+    hope_factor: NonNegative = 0.0

@@ -9,7 +9,7 @@ from olq_torch.core.jit import Table
 from olq_torch.core.random import below
 from olq_torch.mdp.operators import project, span
 from olq_torch.tabular import formulas, heuristics, reference
-from olq_torch.tabular.tables import GEOMETRIC, LAST, LOWEST, MEAN, RECORD, Tables
+from olq_torch.tabular.tables import GEOMETRIC, HIGHEST, LAST, LOWEST, MEAN, RECORD, Tables
 
 
 def is_algorithm_1(m: Tables) -> bool:
@@ -33,6 +33,7 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
     for counter in (m.visits[s, a], m.state_visits[s], m.epoch_steps):
         counter += 1
     m.earned[0] += r
+    m.ends[0] += terminated
     epoch = int(m.epoch)
     if is_algorithm_1(m):
         reference.learn(m, s, a, r, s2)
@@ -56,7 +57,7 @@ def _update(m: Tables, s: int, a: int, r: float, s2: int, carry: float) -> None:
             m.variance[s, a] += alpha * (error**2 - m.variance[s, a])
             m.rewards[LOWEST] = min(m.rewards[LOWEST].item(), r)
         if heuristics.radius_is_due(int(m.visits[s, a])):
-            m.radius[s, a] = _radius(m, (s, a))
+            m.radius[s, a] = radius(m, (s, a))
     shared = (1 - alpha) * m.pace / (m.pace + m.state_visits[s])
 
     for h in reversed(range(H)):
@@ -87,7 +88,8 @@ def _end_epoch(m: Tables) -> None:
         m.v_bar[:] = project(m.v_bar, m.span)
     if m.adapts_unit and m.rewards[LOWEST] < torch.inf:
         lowest, highest = m.rewards.tolist()
-        lowest = min(lowest, 0.0) if m.per_episode else lowest
+        may_end = m.per_episode and (m.ends > 0 or m.hope == 0)  # and pay 0 ever after
+        lowest = min(lowest, 0.0) if may_end else lowest
         m.unit[0] = heuristics.reward_unit(lowest, highest, m.least_unit, m.unit.item())
     m.rewards[LOWEST] = torch.inf
     m.earlier_counts[:] = m.state_counts.maximum(m.earlier_counts * (m.epochs == RECORD))
@@ -102,9 +104,13 @@ def _warm_reset(m: Tables) -> None:
     """Keep Q, hold V̄'s level still, and forget only as much as V̄ has moved."""
     H, change = m.q.shape[2], m.v_bar - m.v[:, -1]
     if not m.per_episode:
-        least = heuristics.least_rise(m.earned, m.state_visits.sum(), m.imagined_steps, H)
+        steps = m.state_visits.sum()
+        least = heuristics.least_rise(m.earned, steps, m.imagined_steps, H, m.headroom)
         change -= torch.maximum(m.state_counts @ change / m.epoch_steps, least)
     m.v[:, -1] += change
+    if m.hope:
+        fall, n = (-change).clamp(min=0)[:, None], m.counts.clamp(min=1)
+        m.variance[:] = heuristics.doubted_variance(m.variance, fall, n)
     weights = m.state_counts.sqrt()
     drift = weights @ (change * m.trend) / weights.sum()  # noise has no trend, and cancels out
     m.trend[:] = heuristics.TREND_DECAY * m.trend + change
@@ -115,19 +121,42 @@ def _warm_reset(m: Tables) -> None:
 
 def _begin_epoch(m: Tables) -> None:
     """Renew what rests on V^{H+1}, and plan the epoch's length."""
-    m.v_span[0] = span(m.v[m.state_visits > 0, -1])
-    m.pace[:] = m.shared_step * (m.v_span / m.unit + m.extra_span)
+    if m.hope_factor:
+        _raise_hope(m, (m.earned / m.state_visits.sum()).item() * _outlook(m))
+    values = m.v[m.state_visits > 0, -1]
+    m.v_span[0] = span(values)
+    if m.hope and m.ends:
+        m.unit[0] = heuristics.stake(values.max().item())
+    renew_pace(m)
     if m.confidence:
         tried = m.visits > 0
         m.log_term[tried] = torch.log1p(m.state_visits[:, None] / m.visits.sqrt())[tried]
         m.log_term[tried] += heuristics.patience(m.state_visits.mean())
-        m.radius[tried] = _radius(m, tried)
+        m.radius[tried] = radius(m, tried)
     m.earlier_steps[:], m.epoch_steps[:] = m.epoch_steps, 0
     if m.epochs == GEOMETRIC:
         m.earlier_steps[0] = formulas.epoch_length(int(m.epoch), m.first_epoch, m.epoch_growth)
 
 
-def _radius(m: Tables, pairs: object) -> torch.Tensor:
+def _raise_hope(m: Tables, mean_return: float) -> None:
+    """Values that were learned with too little optimism start again from the new hope."""
+    top, factor = m.rewards[HIGHEST].item(), m.hope_factor
+    hope = heuristics.next_hope(m.hope.item(), mean_return, top, m.discount, factor, m.headroom)
+    if hope != m.hope:
+        m.hope[:] = m.q[:] = m.v[:] = m.v_bar[:] = hope
+        m.counts[:] = 0
+
+
+def _outlook(m: Tables) -> float:
+    return heuristics.outlook(m.state_visits.sum().item(), m.ends.item(), m.discount)
+
+
+def renew_pace(m: Tables) -> None:
+    extra_span = max(2 * _outlook(m) if m.hope else 0.0, m.extra_span)  # for a hope to wear off
+    m.pace[:] = m.shared_step * (m.v_span / m.unit + extra_span)
+
+
+def radius(m: Tables, pairs: object) -> torch.Tensor:
     prior = heuristics.prior_variance(m.unit[0], m.v_span[0], m.prior, m.prior_per_span)
     n = m.counts[pairs].clamp(min=1)
     return m.confidence * heuristics.radius(m.variance[pairs], n, m.log_term[pairs], prior)

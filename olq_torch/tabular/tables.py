@@ -39,10 +39,12 @@ class Tables(NamedTuple):
     log_term: Table  # [S, A]
     radius: Table  # [S, A], added when acting
     earned: Table  # all rewards so far
+    ends: Table  # terminations so far
+    hope: Table  # the return last hoped for; 0 while that is still one reward
     trend: Table  # [S]: recent changes of V^{H+1}
     v_span: Table  # of V^{H+1}, over visited states
     rewards: Table  # the lowest of this epoch, first tries aside, and the highest there may be
-    unit: Table  # the size of the rewards at stake: 1, unless the range is mostly a penalty
+    unit: Table  # the size of the rewards at stake: 1, unless a penalty or an ending dwarfs them
     pace: Table  # of the shared step, which is quicker where values must travel far
     adapts_unit: bool
     least_unit: float
@@ -54,6 +56,8 @@ class Tables(NamedTuple):
     forgetting: float
     imagined_steps: float
     discount: float
+    hope_factor: float
+    headroom: float  # it may hope for this many times what it earns, even above the range
 
     first_epoch: int
     epoch_growth: float

@@ -13,6 +13,7 @@ from olq_torch.tabular.options import PracticalOptions
     [
         ("olq", {}, 0),
         ("olq", {}, 0.1),
+        ("olq", {"objective": "per-episode"}, 0),
         ("olq", PracticalOptions.former_defaults, 0),
         ("olq", {"reward_range": (-50, 1)}, 0),
         ("olq-paper", {"constants": "tight", "horizon": 9, "span": 0.1, "total_steps": 300}, 0),

@@ -8,6 +8,7 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
+from olq_torch.agents.learner import Learner
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Count, Options, check_seed
 from olq_torch.core.random import Purpose, derive_seed
@@ -16,6 +17,7 @@ from olq_torch.envs.factory import make_env
 from olq_torch.envs.rules import OBJECTIVES, Objective
 from olq_torch.envs.spaces import is_finite
 from olq_torch.envs.task import Task
+from olq_torch.mdp.model import FiniteMDP
 from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.episodes import score_episode_gaps, score_episodes
@@ -60,6 +62,7 @@ def evaluate(
     with own_global_streams(seed), _lanes(env, lanes_for(options.steps)) as envs:
         spaces = spaces_of(envs[0])
         policies = [as_policy(contestant, *spaces) for contestant in contestants]
+        _check_fit(contestants, envs[0])
         task = Task(
             objective=options.objective or _usual_objective(envs[0], policy),
             model=None,
@@ -93,6 +96,15 @@ def _score(plays: list[Played], per_episode: bool) -> Score:
     if len(plays) == 1:
         return scores[0]
     return dataclasses.replace(scores[0], against=scores[1], difference=scores[2])
+
+
+def _check_fit(contestants: list[Any], env: Any) -> None:
+    """An agent may be scored on another model, but not on one that it would misread."""
+    if learners := [x for x in contestants if isinstance(x, Learner)]:
+        model = getattr(layers.innermost(env), "model", None)
+        model = model if isinstance(model, FiniteMDP) else None
+        for learner in learners:
+            learner.check_fit(Task("per-step", model, None, spaces=layers.single_spaces(env)))
 
 
 def _usual_objective(env: Any, policy: Any) -> str:
