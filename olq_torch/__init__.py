@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from olq_torch.agents.registry import make_agent
     from olq_torch.agents.saving import save_agent
     from olq_torch.certify.certificate import certify_claims
+    from olq_torch.certify.gap.api import bound_gap
     from olq_torch.certify.pac import pac_policy
     from olq_torch.core.errors import DivergenceError, InputError
     from olq_torch.envs.factory import make_env
@@ -28,6 +29,7 @@ _HOMES = {
     "CompiledAgent": "agents.compiled",
     "DivergenceError": "core.errors",
     "InputError": "core.errors",
+    "bound_gap": "certify.gap.api",
     "certify_claims": "certify.certificate",
     "evaluate": "runner.scoring.api",
     "load_agent": "experiments",
@@ -46,6 +48,7 @@ __all__ = [
     "DivergenceError",
     "InputError",
     "agents",
+    "bound_gap",
     "certify_claims",
     "deep",
     "evaluate",

@@ -17,6 +17,7 @@ LAYERS = [
     "sweeps",
     "reports",
     "certify",
+    "experiments",
     "cli",
 ]
 
@@ -35,6 +36,7 @@ def imported_layers(source):
 def test_no_package_imports_a_later_one():
     package = ROOT / "olq_torch"
     layers = {path: path.relative_to(package).parts[0] for path in package.glob("*/**/*.py")}
+    layers[package / "experiments.py"] = "experiments"
     assert set(layers.values()) == set(LAYERS)
     for path, layer in layers.items():
         allowed = LAYERS[: LAYERS.index(layer) + 1]

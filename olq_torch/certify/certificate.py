@@ -8,6 +8,7 @@ from typing import Any
 from olq_torch.agents.rewards import RewardScale
 from olq_torch.certify import assumptions, observed
 from olq_torch.certify.checks import Checks
+from olq_torch.certify.gap.learned import certify_simulator, store_policy
 from olq_torch.certify.page import FORMAT, SMALLER_BONUSES, write_certificate_page
 from olq_torch.certify.shrinking import measure_smaller_bonuses
 from olq_torch.certify.summary import describe_runs, summarise
@@ -42,15 +43,25 @@ def certify_claims(
 
     `options` are those of `olq-paper`, such as `horizon` or `constants`. Returns the certificate,
     and with `out` also stores it there, with a page and TensorBoard events. `name` is its title.
+
+    With no model, `olq` learns for `steps` steps, and as many more bound its policy's gap.
+    `options` are then those of `bound_gap`, and only the first seed is used.
     """
     config = build_config({"env": "", "steps": steps, "seeds": seeds})
-    given = _checked_options(options)
     if out and (Path(out) / "certificate.json").exists():
         raise InputError(f"{out} already holds a certificate. Choose another --out.")
-    task = describe_task(env if hasattr(env, "step") else make_env(env), "per-step")
+    name, env = name or _name_of(env), env if hasattr(env, "step") else make_env(env)
+    task = describe_task(env, "per-step")
     if task.model is None:
-        raise InputError(f"Claims are checked against an exact model. {task.why_no_model}")
+        options |= {} if deep_steps is None else {"deep_steps": deep_steps}
+        parts, agent = certify_simulator(env, config.steps, config.seeds[0], options)
+        parts["notes"].append(task.why_no_model)
+        certificate = {"format": FORMAT, "name": name, **parts}
+        if out:
+            _store_bound(Path(out), certificate, agent)
+        return certificate
 
+    given = _checked_options(options)
     mdp, search = search_where_it_matters(_with_unit_rewards(task.model), given.horizon)
     measurements = {}
     if deep_steps is not None:
@@ -66,7 +77,7 @@ def certify_claims(
     runs = describe_runs(checks)
     certificate = {
         "format": FORMAT,
-        "name": name or _name_of(env),
+        "name": name,
         "constants": given.constants,
         "summary": summarise(checks, assumption, runs, measurements.get(SMALLER_BONUSES)),
         **{"states": mdp.states, "actions": mdp.actions, "steps": config.steps},
@@ -82,6 +93,8 @@ def certify_claims(
 
 
 def _checked_options(options: dict[str, Any]) -> PaperOptions:
+    for key in sorted(options.keys() & {"reward_range", "states"}):
+        raise InputError(f"This environment's model gives its {key}, so leave that out.")
     given = PaperOptions.parse(options, "agent")
     ours = sorted(options.keys() - _PAPERS_OPTIONS) + ["epochs"] * (given.epochs == "geometric")
     if ours:
@@ -129,6 +142,13 @@ def _notes(model: FiniteMDP, checks: Checks, options: dict[str, Any]) -> list[st
     if checks.findings["assumption"].verdict == "violated" and "p" in options:
         notes.append("The given p is false, and the other claims were checked as if it were true.")
     return notes
+
+
+def _store_bound(out: Path, certificate: dict[str, Any], agent: Any) -> None:
+    with exclusive(out):
+        store_policy(agent, out)
+        write_json(out / "certificate.json", certificate)
+        write_certificate_page(certificate, out)
 
 
 def _store(out: Path, certificate: dict[str, Any], trials: list[observed.Trial]) -> None:

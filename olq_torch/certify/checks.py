@@ -6,6 +6,7 @@ from typing import Any
 
 from olq_torch.certify import assumptions, lemmas, observed
 from olq_torch.certify.contraction import check_contraction
+from olq_torch.certify.gap.learned import check_gap_bound
 from olq_torch.certify.pac import check_pac
 from olq_torch.certify.reduction import check_reduction
 from olq_torch.certify.verdict import Finding, Premise, attempt, not_applicable
@@ -14,11 +15,12 @@ from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.solving.solver import Solution, solve
 from olq_torch.tabular.agent import PaperOLQ
+from olq_torch.tabular.options import PaperOptions
 
 CLAIMS = (
     *("assumption", "assumption-equivalence", "bias-span", "contraction", "contraction-repaired"),
     *("projection", "learning-rate", "optimism", "upper-bound", "epoch-count", "epoch-growth"),
-    *("regret-bound", "episodic-reduction", "pac"),
+    *("regret-bound", "episodic-reduction", "pac", "gap-bound"),
 )
 _UNUSED = not_applicable("The proof for the tight constants does not use it.")
 _UNCLAIMED = not_applicable("It is claimed only for the paper's own constants.")
@@ -60,6 +62,9 @@ class Checks:
             self._check_runs(solution)
         except InputError as error:
             reason = str(error)
+        knows_p = assumption.verdict == "holds" and self.premise.p > 0
+        how = self.steps, self.seeds[0], PaperOptions.parse(self.options, "agent").delta
+        self.findings["gap-bound"] = attempt(check_gap_bound, self.premise, knows_p, *how)
         self.findings = {name: self.findings.get(name, not_applicable(reason)) for name in CLAIMS}
 
     def _check_model(self, assumption: Finding) -> Solution:

@@ -14,7 +14,7 @@ from olq_torch.reports.statistics import show_number
 from olq_torch.reports.tables import TextTable
 from olq_torch.sweeps.folder import read_stored
 
-FORMAT = 2
+FORMAT = 3
 SMALLER_BONUSES = "smaller-bonuses"
 
 _VERDICTS = (
@@ -51,6 +51,8 @@ def certificate_sections(folders: Sequence[Path], out: Path) -> list[str]:
 
 
 def title(certificate: dict[str, Any]) -> str:
+    if "bound" in certificate:
+        return f"{certificate['name']}: how far the learned policy can be from the best"
     constants = "tight constants" if certificate["constants"] == "tight" else "paper's constants"
     return f"{certificate['name']}: Algorithm 1 with the {constants}"
 
@@ -98,9 +100,13 @@ def _section(certificate: dict[str, Any], figure_stem: Path) -> Iterator[str]:
         stem = figure_stem.with_name(f"{figure_stem.name}-{kind}")
         return page.image(figures.save(figure, stem), description)
 
-    claims, measurements = certificate["claims"], certificate["measurements"]
     yield _STYLE
     yield from (page.element("p", paragraph) for paragraph in certificate["summary"])
+    if bound := certificate.get("bound"):  # there was no model, so there are no claims
+        yield image(plots.bounds_figure(bound["series"]), "bounds", "The two bounds closing")
+        yield from (page.element("p", note, "note") for note in certificate["notes"])
+        return
+    claims, measurements = certificate["claims"], certificate["measurements"]
     yield page.element("p", setting(certificate), "aside")
     if smaller := measurements.get(SMALLER_BONUSES):
         figure = plots.smaller_bonuses_figure(smaller, certificate["runs"])

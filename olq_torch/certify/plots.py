@@ -39,6 +39,26 @@ def smaller_bonuses_figure(smaller: dict[str, Any], runs: dict[str, Any]) -> Fig
     return figure
 
 
+def bounds_figure(series: dict[str, list[float]]) -> Figure:
+    """The axis suits the later bounds, since the first are the whole reward range."""
+    steps, low, high = (series[name] for name in ("step", "policy_low", "optimal_high"))
+    figure, (axes,) = figures.new_figure(1, legend_rows=2)
+    figure.set_figwidth(7)
+    axes.set_title("Both gains lie between the bounds", loc="left", fontweight="bold")
+    axes.fill_between(steps, low, high, color=figures.COLOURS[-1], alpha=0.12, linewidth=0)
+    axes.plot(steps, high, marker=".", label="no policy earns more", **figures.line_style(1))
+    axes.plot(steps, low, marker=".", label="this policy earns at least", **figures.line_style(0))
+    names = "this policy's exact gain", "the exact best gain"
+    for number, (gain, name) in enumerate(zip(series.get("true", ()), names, strict=False), 2):
+        axes.axhline(gain, label=name, linewidth=1.2, **figures.line_style(number))
+    if (room := 2 * (high[-1] - low[-1])) > 0:
+        edge = min(room, high[0] - low[0]) / 20
+        axes.set_ylim(max(low[0], low[-1] - room) - edge, min(high[0], high[-1] + room) + edge)
+    figures.label_axes(axes, "Checking steps", "Long-run reward per step")
+    figure.legend(loc="lower center", ncols=2, frameon=False)
+    return figure
+
+
 def margin_figures(certificate: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     claims = certificate["claims"]
     contractions = {name: claims[name] for name in ("contraction", "contraction-repaired")}
@@ -56,6 +76,8 @@ def margin_figures(certificate: dict[str, Any]) -> Iterator[tuple[str, Any]]:
                 axes.set_title(title, loc="left", fontweight="bold")
                 plot(axes, series)
             yield kind, figure
+    if series := claims.get("gap-bound", {}).get("series"):  # earlier formats lack the claim
+        yield "bounds", bounds_figure(series)
 
 
 def _plot_contraction(axes: Any, series: dict[str, list[float]]) -> None:

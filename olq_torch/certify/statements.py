@@ -45,6 +45,10 @@ _PAPERS = {
     ),
     "episodic-reduction": "With episodes of one length, the episodic and per-step regrets agree.",
     "pac": (r"The chosen policy has $ρ^* − ρ^π ≤ 3 Reg(T)/T + H^2 \sqrt{S ln T ln(1/δ)/T}$."),
+    "gap-bound": (
+        r"Ours, not the paper's: checking steps alone give $l ≤ ρ^π ≤ ρ^* ≤ u$ with chance "
+        r"$1 − δ$, so the gap is at most $u − l$."
+    ),
 }
 _UNDER_TIGHT_CONSTANTS = {
     "bias-span": r"$span(V^*) ≤ H^*$",

@@ -200,20 +200,29 @@ def certify(
     deep_steps: Annotated[
         int | None, Option(metavar="N", help="Also measure olq-deep's optimism.")
     ] = None,
+    reward_range: Annotated[
+        str | None,
+        Option(metavar="LOW,HIGH", help="With no model: where all rewards lie. Default: 0,1."),
+    ] = None,
+    states: Annotated[
+        int | None, Option(metavar="N", help="With no model: at most N states can be reached.")
+    ] = None,
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if a claim is violated.")] = False,
     as_json: AsJson = False,
     out: Out = None,
 ) -> None:
-    """Check the paper's claims on an MDP, while olq-paper runs on it."""
+    """Check the paper's claims on an MDP. With no model, bound a learned policy's gap."""
     from olq_torch.cli import certification
     from olq_torch.tabular.options import PaperOptions
 
-    given = _overrides(settings, steps, seeds) | (
-        {} if horizon is None else {"agent.horizon": horizon}
-    )
+    rewards = reward_range and f"[{reward_range.strip('[]()')}]"
+    flags = {"horizon": horizon, "reward_range": rewards}
+    flagged = [f"agent.{key}={x}" for key, x in flags.items() if x is not None]
+    given = _overrides([*(settings or ()), *flagged], steps, seeds)
     lengths = {key: given.pop(key) for key in ("steps", "seeds") if key in given}
     env_options, options = _by_scope(given, "env", "agent")
     PaperOptions.parse(options, "agent")
+    options |= {} if states is None else {"states": states}
     out = out or _new_folder(f"certify-{Path(env).stem}")
     violated = certification.certify(
         env, env_options, out, as_json, deep_steps=deep_steps, **lengths, **options

@@ -30,7 +30,16 @@ def _show(certificate: dict[str, Any], out: Path) -> None:
     for paragraph in certificate["summary"]:
         console.print(f"\n{paragraph}")
     console.print()
+    if certificate["claims"]:
+        _show_claims(certificate)
+    display.show_notes(certificate["notes"])
+    if certificate["claims"]:
+        display.show_whereabouts(out, "Witnesses", out / "certificate.json")
+    else:
+        display.show_whereabouts(out, "Policy", out / "policy.csv")
 
+
+def _show_claims(certificate: dict[str, Any]) -> None:
     table = page.certificate_table(certificate)
     display.show_table(table.title, table.header[:-1], (row[:-1] for row in table.rows), False)
     claims_by_detail = defaultdict(list)  # many claims may be skipped for one reason
@@ -40,5 +49,3 @@ def _show(certificate: dict[str, Any], out: Path) -> None:
     display.show_table("Details", ["", ""], details, numbers=False)
     if smaller := certificate["measurements"].get(page.SMALLER_BONUSES):
         display.show_table(*page.smaller_bonuses_table(smaller))
-    display.show_notes(certificate["notes"])
-    display.show_whereabouts(out, "Witnesses", out / "certificate.json")

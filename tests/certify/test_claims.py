@@ -33,7 +33,7 @@ def test_the_papers_constants_on_a_dense_mdp():
         **dict.fromkeys(["upper-bound", "regret-bound", "epoch-count", "pac"], "vacuous"),
         **{"epoch-growth": "not-applicable", "episodic-reduction": "not-applicable"},
     }
-    assert len(found) == 14
+    assert len(found) == 15
     assert "exceeds T until T = " in found["regret-bound"]["detail"]
     assert [found[c]["method"] for c in ("assumption", "contraction", "optimism")] == [
         *(
@@ -89,7 +89,10 @@ def test_with_no_frequent_state_the_witness_avoids_it_for_ever():
     found = claims(deterministic_mdp([[0, 1], [0, 1]], np.eye(2)))
     witness = found["assumption"]["witness"]
     assert witness["policy"][0][witness["start"]] != witness["frequent_state"]
-    assert verdicts(found) == dict.fromkeys(found, "not-applicable") | {"assumption": "violated"}
+    assert verdicts(found) == dict.fromkeys(found, "not-applicable") | {
+        "assumption": "violated",
+        "gap-bound": "holds",  # which does not rest on it
+    }
 
 
 def test_without_a_bonus_optimism_fails_and_the_witness_replays():

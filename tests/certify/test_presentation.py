@@ -40,9 +40,9 @@ def test_the_assumption_holds_on_a_long_queue():
 
 def test_a_search_that_gave_up_is_no_violation(monkeypatch):
     monkeypatch.setattr(frequent, "WORK", 1)
-    assumption = olq.certify_claims(queue(100))["claims"]["assumption"]
+    assumption = olq.certify_claims(queue(100), steps=100)["claims"]["assumption"]
     assert assumption["verdict"] != "violated"
-    given = olq.certify_claims(queue(100), horizon=70)
+    given = olq.certify_claims(queue(100), steps=100, horizon=70)
     assert given["claims"]["assumption"]["verdict"] == "not-applicable"
     assert "not known" in given["summary"][0]
 
@@ -86,6 +86,13 @@ def test_a_certificate_of_format_1_still_opens(tmp_path, olq_cli):
     page = (tmp_path / "new" / "report.html").read_text()
     for kept in ("Witness for epoch-growth", "against CS ln T = 7,540", "-0.04688", "H = 2, p = 1"):
         assert kept in page
+
+
+def test_a_certificate_of_format_2_still_opens(tmp_path, olq_cli):
+    shutil.copytree(Path(__file__).parent / "data" / "format-2", tmp_path / "old")
+    assert olq_cli("report", "old", "--out", "new")[0] == 0
+    page = (tmp_path / "new" / "report.html").read_text()
+    assert "Guaranteed here" in page and "Smaller bonuses" in page and "gap-bound" not in page
 
 
 def test_formulas_become_mathml():

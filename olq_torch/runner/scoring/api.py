@@ -59,7 +59,7 @@ def evaluate(
     options = EvaluateOptions.parse(given, "evaluate")
     seed = derive_seed(check_seed(seed), Purpose.EVALUATION)
     contestants = [policy] if against is None else [policy, against]
-    with own_global_streams(seed), _lanes(env, lanes_for(options.steps)) as envs:
+    with own_global_streams(seed), spare_lanes(env, lanes_for(options.steps)) as envs:
         spaces = spaces_of(envs[0])
         policies = [as_policy(contestant, *spaces) for contestant in contestants]
         _check_fit(contestants, envs[0])
@@ -114,7 +114,7 @@ def _usual_objective(env: Any, policy: Any) -> str:
 
 
 @contextmanager
-def _lanes(env: Any, count: int) -> Iterator[list[Any]]:
+def spare_lanes(env: Any, count: int) -> Iterator[list[Any]]:
     """Single environments, or one vector environment, that may be used up."""
     with ExitStack() as made_here:
         if isinstance(env, str | os.PathLike):

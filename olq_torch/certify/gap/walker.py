@@ -1,0 +1,147 @@
+"""Taking the checking steps, and refusing whatever the theorem does not cover."""
+
+import random
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from olq_torch.certify.gap.answers import Answers
+from olq_torch.certify.gap.outcomes import Outcomes
+from olq_torch.core import limits
+from olq_torch.core.errors import InputError, brief
+from olq_torch.envs import calls
+from olq_torch.envs.rules import finite_reward
+from olq_torch.envs.spaces import Indexer
+from olq_torch.envs.task import Task
+from olq_torch.runner.masks import Masks
+
+LONGEST_WALK = 10**6  # steps, which are held in a list until it ends
+RESET = -1  # in a plan
+VARIES = -2  # as the policy's usual action
+
+
+@dataclass(slots=True)
+class Place:
+    """A state that has been seen."""
+
+    number: int  # in the order of finding
+    index: int  # in the observation space
+    allowed: np.ndarray
+    usual: int = VARIES  # the policy's action, for as long as it has given no other
+    answers: list[int] = field(default_factory=list)  # drawn, and not yet played
+    batch: int = 1  # how many to draw next
+
+
+class Walker:
+    def __init__(
+        self,
+        env: Any,
+        policy: Any,
+        seed: int,
+        reward_range: tuple[float, float],
+        states: int | None,
+        obeys_masks: bool,
+    ) -> None:
+        self.observations, self.actions = Indexer(env.observation_space), Indexer(env.action_space)
+        self.states = min(states or self.observations.size, self.observations.size)
+        self.ask = self.actions.size  # the row of a state in which the policy chooses
+        self.places: dict[int, Place] = {}
+        self.outcomes, self.steps, self.stood_in = Outcomes(), 0, False
+        self._stated = low, high = reward_range
+        margin = 1e-7 * (max(abs(low), abs(high)) or 1)  # a float32 may round to just outside
+        self.low, self.high = low - margin, high + margin
+        self._env, self._rng = env, random.Random(seed)
+        self._answers = Answers(policy, self.observations, self.actions, seed)
+        task = Task("per-step", None, None, obeys_masks=obeys_masks)
+        self._masks = Masks(task, env.observation_space, env.action_space)
+        self._here = self._arrive(*calls.reset(env, seed % 2**32))
+
+    def usable(self) -> np.ndarray:
+        """[states, rows] of the real actions. One last state stands for all the unseen, if any."""
+        usable = np.zeros((min(len(self.places) + 1, self.states), self.ask + 1), bool)
+        usable[-1, 0] = True
+        usable[: len(self.places), :-1] = [place.allowed for place in self.places.values()]
+        return usable
+
+    def walk(self, plan: list[int], quotas: list[int], least: int, most: int) -> None:
+        """Play each state's row of `plan`, as many times as its quota.
+
+        Then the plan is out of date: stop, or before `least` steps, act at random in that state.
+        """
+        here, ask, log = self._here, self.ask, list[float]()
+        may_stop, end = self.steps + least, self.steps + min(most, LONGEST_WALK)
+        while self.steps < end:
+            s = here.number
+            if s < len(plan) and quotas[s] > 0:
+                row, quotas[s] = plan[s], quotas[s] - 1
+            elif self.steps < may_stop:
+                row = int(self._rng.choice(here.allowed.nonzero()[0]))
+            else:
+                break
+            self.steps += 1
+            if row == RESET:
+                here = self._arrive(*calls.reset(self._env))
+                continue
+            # Where the policy would probably do the same, ask it: the step then serves both bounds.
+            is_asked = row in (ask, here.usual)
+            action = self._answer(here) if is_asked else row
+            reward, here = self._step(action)
+            log += s * (ask + 1) + action, is_asked, here.number, reward
+        self._here = here
+        if log:
+            self._record(np.reshape(log, (-1, 4)))
+
+    def _step(self, action: int) -> tuple[float, Place]:
+        outcome = calls.step(self._env, self.actions.element(action))
+        seen, reward, terminated, truncated, info = outcome
+        if not self.low <= (reward := finite_reward(reward, self.steps)) <= self.high:
+            raise InputError(
+                f"A reward of {reward:g} is outside the reward range, {self._stated[0]:g} to "
+                f"{self._stated[1]:g}. Give one that holds for every step that could happen."
+            )
+        if terminated:
+            seen, info = calls.reset(self._env)
+        elif truncated:
+            raise InputError(
+                "The environment cut play short, by a time limit that cannot be lifted. What "
+                "follows a step then depends on the clock, so there is no bound. Remove the limit."
+            )
+        return reward, self._arrive(seen, info)
+
+    def _arrive(self, observation: Any, info: Any) -> Place:
+        index, mask = self.observations.index(observation), self._masks.read(observation, info)
+        place = self.places.get(index) or self._discover(index, mask)
+        known = place.allowed.tobytes()
+        if (b"\0" in known) if mask is None else (mask.tobytes() != known):
+            raise InputError(
+                f"The mask of the observation {brief(observation)} varies between visits, so "
+                "there is no bound. Put whatever the mask depends on into the observation."
+            )
+        return place
+
+    def _discover(self, index: int, mask: np.ndarray | None) -> Place:
+        if len(self.places) == self.states:
+            raise InputError(f"More states were reached than the {self.states:,} that were given.")
+        limits.check_entries((len(self.places) + 1) * self.ask)
+        allowed = np.ones(self.ask, bool) if mask is None else mask
+        self.places[index] = place = Place(len(self.places), index, allowed)
+        place.usual = self._answer(place)  # not played, or it would decide on its own use
+        return place
+
+    def _answer(self, place: Place) -> int:
+        if not place.answers:
+            drawn = self._answers.draw(place.index, place.allowed, place.batch)
+            self.stood_in |= not place.allowed[drawn].all()
+            place.answers = np.where(place.allowed[drawn], drawn, place.allowed.argmax()).tolist()
+            place.batch = 2 * len(drawn)
+        if (action := place.answers.pop()) != place.usual:
+            place.usual = VARIES
+        return action
+
+    def _record(self, log: np.ndarray) -> None:
+        asked = log[log[:, 1] == 1]
+        asked[:, 0] += self.ask - asked[:, 0] % (self.ask + 1)
+        rows, _, next_states, rewards = np.vstack([log, asked]).T
+        rewards = (rewards - self.low) / (self.high - self.low)
+        self.outcomes.add(rows.astype(np.int64), next_states.astype(np.int64), rewards)
