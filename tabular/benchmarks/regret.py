@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from olq_torch.tabular.options import PracticalOptions
 from tabular.benchmarks import problems
 from tabular.benchmarks.problems import (
     REPORT_SEEDS,
@@ -18,13 +17,10 @@ from tabular.benchmarks.problems import (
     run_seeds,
 )
 
-FORMER = "olq-0.1"  # olq with the defaults of the first release
 FEWER_SEEDS = {"wei-oql": 32, "psrl": 16, "ucrl3": 8, "imed-rl": 2}  # steadier, or dearer
 
 
 def regret_of(mdp: Any, agent: str, seeds: range) -> float:
-    if agent == FORMER:
-        return mean_regret(mdp, "olq", seeds, **PracticalOptions.former_defaults)
     return mean_regret(mdp, agent, seeds[: FEWER_SEEDS.get(agent)])
 
 
@@ -56,7 +52,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--only", action="append", help="in place of the first three parts' agents")
     parts, only = (arguments := parser.parse_args()).parts, arguments.only
-    usual = ["olq", FORMER, "psrl", "wei-oql"]
+    usual = ["olq", "psrl", "wei-oql"]
     if "standard" in parts:
         compare(problems.standard(), only or [*usual, "ucrl3", "imed-rl"])
     if "suite" in parts:
