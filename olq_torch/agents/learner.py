@@ -54,7 +54,7 @@ class Learner:
         self.differences, self._background = notes, background
 
     def act(self, observation: Any, greedy: bool = False, mask: Any = None) -> Any:
-        allowed = read_mask(mask, self._actions.size)
+        allowed = read_mask(mask, self._actions)
         if not greedy:
             self._restart_at(observation, allowed)
         return self._actions.element(self._act(observation, greedy, allowed))
@@ -77,7 +77,7 @@ class Learner:
             next_observation=next_observation,
             terminated=bool(terminated),
             truncated=bool(truncated),
-            next_mask=read_mask(next_mask, self._actions.size, may_be_empty=bool(terminated)),
+            next_mask=read_mask(next_mask, self._actions, may_be_empty=bool(terminated)),
         )
         if step.terminated and self.options.objective == "per-step":
             self._held = copy.deepcopy(step)

@@ -13,7 +13,7 @@ import torch
 
 from olq_torch.agents.registry import AGENTS, agent_name, make_agent, stored_options
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import check_format, replacing
+from olq_torch.core.files import check_format, local_path, replacing
 from olq_torch.core.options import Options, is_placeholder, plain_options
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.space_files import build_space, describe_space
@@ -37,7 +37,7 @@ def save_agent(agent: Any, path: str | os.PathLike[str]) -> None:
         "state": agent.state_dict(),
     }
     data = saveable_bytes(content)
-    if Path(path).is_dir():
+    if local_path(path).is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as agent.pt.")
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     with replacing(Path(path), "wb") as stream:

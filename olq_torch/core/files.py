@@ -108,6 +108,16 @@ def check_format(stored: object, newest: int, what: str) -> None:
         )
 
 
+def local_path(place: str | os.PathLike[str]) -> Path:
+    """Where to write. An address would become a local folder, named after its scheme."""
+    if re.match(r"[A-Za-z][\w+.-]+:[/\\]", os.fspath(place)):  # one letter is a drive
+        raise InputError(
+            f"{brief(os.fspath(place))} is an address, and only local folders can be written to. "
+            "Write to one, and copy it afterwards."
+        )
+    return Path(place)
+
+
 @contextmanager
 def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
     """Open a file that takes the place of `path` only once it is safely on disk."""

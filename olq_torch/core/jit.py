@@ -1,5 +1,6 @@
-"""Numba, set up so that its cache is always writable and never stale."""
+"""Numba, set up so that its cache is never stale, and never ends a run."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -9,6 +10,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.sigutils import normalize_signature
 from numba.extending import overload
 
 from olq_torch.core.hints import ShortLoops
@@ -52,7 +55,8 @@ def _compile(function: Function, **flags: Any) -> Function:
         config: Any = numba.config
         users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
-            compiled.enable_caching()
+            with contextlib.suppress(OSError, RuntimeError):  # Numba found nowhere to write
+                cast(Any, compiled)._cache = _ForgivingCache(function)
         finally:
             config.CACHE_DIR = users_folder
 
@@ -62,6 +66,24 @@ def _compile(function: Function, **flags: Any) -> Function:
 
     overload(entry, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
     return cast(Function, entry)
+
+
+class _ForgivingCache(FunctionCache):
+    """What cannot be saved or loaded is compiled afresh."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):  # whatever a damaged file raises
+            found = super().load_overload(sig, target_context)
+            # Two processes that save at once may give two signatures the same file.
+            if found is None or found.signature.args == tuple(normalize_signature(sig)[0]):
+                return found
+        with contextlib.suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk, or an index that is beyond repair
+            super().save_overload(sig, data)
 
 
 def _interpreted(function: Function) -> Function:

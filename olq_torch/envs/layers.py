@@ -36,14 +36,24 @@ def layers(env: Any) -> list[Any]:
 
 def innermost(env: Any) -> Any:
     """The environment itself. For a vector of single environments, one like them."""
+    return layers(one_like(env))[-1]
+
+
+def one_like(env: Any) -> Any:
+    """For a vector of single environments, one like them, with its wrappers. Or else `env`."""
     base = layers(env)[-1]
     if isinstance(base, gymnasium.vector.SyncVectorEnv):
-        return innermost(base.envs[0])
+        return base.envs[0]
     if isinstance(base, gymnasium.vector.AsyncVectorEnv):  # its own are in other processes
-        sample = base.env_fns[0]()
-        sample.close()
-        return innermost(sample)
-    return base
+        return closed_sample(base.env_fns[0])
+    return env
+
+
+def closed_sample(make: Any) -> Any:
+    """A new environment to look at, which holds nothing open."""
+    sample = make()
+    sample.close()
+    return sample
 
 
 def single_spaces(env: Any) -> tuple[Any, Any]:

@@ -21,7 +21,8 @@ class Indexer:
         self.space = space
         self._digits = [digit for leaf in leaves(space) for digit in digit_ranges(leaf)]
         self._is_scalar = isinstance(space, spaces.Discrete)
-        self.size = math.prod(len(digit) for digit in self._digits)
+        self.sizes = tuple(map(len, self._digits))  # of each number in an element
+        self.size = math.prod(self.sizes)
         self._fits_arrays = (
             space.shape is not None and self.size < 2**62 and 0 < len(self._digits) <= 32
         )
@@ -70,7 +71,7 @@ class Indexer:
 
     @functools.cached_property
     def _ranges(self) -> tuple[np.ndarray, tuple[int, ...]]:
-        return np.array([digit.start for digit in self._digits]), tuple(map(len, self._digits))
+        return np.array([digit.start for digit in self._digits]), self.sizes
 
 
 def is_finite(space: Space) -> bool:
@@ -102,7 +103,7 @@ def index_actions(space: Space) -> Indexer:
 def leaves(space: Space) -> Iterator[Space]:
     """The spaces inside Tuples and Dicts. Keys are sorted, so their order does not matter."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        for key in _keys(space):
+        for key in entry_keys(space):
             yield from leaves(space[key])
     else:
         yield space
@@ -111,7 +112,7 @@ def leaves(space: Space) -> Iterator[Space]:
 def parts(space: Space, element: Any) -> Iterator[Any]:
     """The pieces of `element`, in the order of `leaves`."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        for key in _keys(space):
+        for key in entry_keys(space):
             yield from parts(space[key], element[key])
     else:
         yield element
@@ -133,13 +134,13 @@ def _is_whole(box: spaces.Box) -> bool:
     return np.dtype(box.dtype).kind in "biu"
 
 
-def _keys(space: spaces.Tuple | spaces.Dict) -> list[Any]:
+def entry_keys(space: spaces.Tuple | spaces.Dict) -> list[Any]:
     return sorted(space.keys(), key=str) if isinstance(space, spaces.Dict) else [*range(len(space))]
 
 
 def _assemble(space: Any, values: Iterator[int]) -> Any:
     if isinstance(space, spaces.Dict):
-        return {key: _assemble(space[key], values) for key in _keys(space)}
+        return {key: _assemble(space[key], values) for key in entry_keys(space)}
     if isinstance(space, spaces.Tuple):
         return tuple(_assemble(part, values) for part in space)
     if isinstance(space, spaces.Discrete):

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from gymnasium.vector import AsyncVectorEnv
 
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.options import plain_options
@@ -16,7 +17,7 @@ from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, has_time_outs
 from olq_torch.envs.spaces import Space
-from olq_torch.envs.trust.models import Trust, find_model
+from olq_torch.envs.trust.models import HasModel, HasTable, Trust, find_model
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solving.episodic import episode_values, timed_values
 from olq_torch.mdp.solving.solver import solve
@@ -136,7 +137,7 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
         "spaces": layers.single_spaces(given[0]),
         "origin": _origin(base),
     }
-    envs = [member for each in given for member in _single_forms(each)]
+    envs = [member for each in given for member in _single_forms(each, base)]
     if not envs:
         reason = "This vector environment does not show a model for its members."
         return Task(model=None, time_limit=None, why_no_model=reason, **facts)
@@ -148,6 +149,10 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
         if not trust.needs_watching:
             raise InputError('This MDP has no episodes, so it needs objective = "per-step".')
         trust = Trust(None, 'Its model has no episodes, so it needs objective = "per-step".')
+    if trust.model and _is_remote(given[0]):
+        trust = trust._replace(can_simulate=False, needs_watching=True)
+        if limit and not per_episode:
+            trust = Trust(None, "The time limit cannot be lifted in an AsyncVectorEnv's workers.")
     return Task(time_limit=limit, **facts, **trust._asdict())
 
 
@@ -160,10 +165,17 @@ def _origin(base: Any) -> str:
     return f"{spec.id}({', '.join(f'{k}={x!r}' for k, x in sorted(given) if k not in _SHOWING)})"
 
 
-def _single_forms(env: Any) -> list[Any]:
+def _single_forms(env: Any, base: Any) -> list[Any]:
     """Our native vector forms have no members, but play exactly as their single form does."""
     bare = layers.without_onlookers(env)
+    if _is_remote(env) and isinstance(base, HasModel | HasTable):
+        return [layers.closed_sample(make) for make in bare.env_fns]
     return [bare.recipe.environment()] if type(bare) is SimulatedVectorEnv else layers.members(env)
+
+
+def _is_remote(env: Any) -> bool:
+    """Its members can only be made afresh, and may have been changed since: so they are watched."""
+    return type(layers.without_onlookers(env)) is AsyncVectorEnv
 
 
 def _lacks_actions(env: Any, base: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from olq_torch.core.errors import InputError
+from olq_torch.core.files import local_path
 from olq_torch.reports import diagnosis, figures, gains, layout, page, switching
 from olq_torch.reports.curves import curves_figure
 from olq_torch.reports.gain_figure import gains_figure
@@ -88,7 +89,7 @@ def write_report(
             "mean above 0."
         )
     over_rules = {env: gains.gains(own) for env, own in _by_env(groups).items()}
-    out.mkdir(parents=True, exist_ok=True)
+    local_path(out).mkdir(parents=True, exist_ok=True)
     pieces = [page.element("p", failure, "failure") for failure in failures]
     if groups:
         gain_rows = [gains.as_row(env, x) for env, found in over_rules.items() for x in found]

@@ -9,6 +9,7 @@ from typing import Any
 
 from olq_torch.agents.protocol import Agent
 from olq_torch.core.errors import InputError, brief
+from olq_torch.core.files import local_path
 from olq_torch.core.options import check_seed
 from olq_torch.envs.task import FLAT_REWARD_NOTE, describe_task
 from olq_torch.runner.board import Board
@@ -45,6 +46,7 @@ def run(
     settings, player = RunOptions.parse({"steps": steps, **options}, "run"), Player(agent)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of (agent, row), not {brief(callback)}.")
+    folder = None if log_dir is None else local_path(log_dir)
     task = describe_task(env, player.objective(settings.objective), settings.action_mask)
     if FLAT_REWARD_NOTE in task.notes:
         warnings.warn(FLAT_REWARD_NOTE, stacklevel=2)
@@ -58,8 +60,8 @@ def run(
         callback=callback,
         carry_on=seed is None and bool(player.steps),
     )
-    if log_dir is not None:
-        return _run_with_log(session, env, Path(log_dir))
+    if folder is not None:
+        return _run_with_log(session, env, folder)
     for _ in _with_warning(session):
         pass
     return session.result()

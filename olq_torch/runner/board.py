@@ -1,7 +1,10 @@
 """TensorBoard event files: writing each kind of entry, and reading them back."""
 
 import hashlib
+import html
 import json
+import os
+import re
 import struct
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -30,6 +33,7 @@ TAGS = {
 }
 SPEED_TAG = "speed/steps_per_second"
 BINS = 30
+GRACE_SECONDS = 120  # for a running TensorBoard to move on from a file that was replaced
 _BOOKKEEPING = ("step", "total_reward", "total_return", "total_length", "episodes")
 _FILES = "events.out.tfevents.*.olq"
 
@@ -46,7 +50,7 @@ class Board:
     def __init__(self, folder: Path, first_step: int = 0, replace: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for old in folder.glob(_FILES) if replace else ():
-            old.unlink()
+            _retire(old)
         self._file = (folder / _FILES.replace("*", str(time.time_ns()))).open("wb")
         self._records = RecordWriter(self._file)
         self._write(file_version="brain.Event:2")
@@ -125,6 +129,22 @@ class Board:
 
     def _write(self, **fields: Any) -> None:
         self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def _retire(path: Path) -> None:
+    """Empty a file now, and delete it later: TensorBoard never leaves one that has vanished."""
+    status = path.stat()
+    if status.st_size:
+        os.truncate(path, 0)
+    elif time.time() - status.st_mtime > GRACE_SECONDS:
+        path.unlink()
+
+
+def as_typed(text: str) -> str:
+    """Markdown that shows `text` unchanged, as one paragraph."""
+    text = html.escape(" ".join(text.splitlines()).strip(), quote=False)
+    text = re.sub(r"[\\`*\[\]]|(?<![^\W_])_|_(?![^\W_])|^[#+-]", r"\\\g<0>", text)
+    return re.sub(r"^(\d+)\.", r"\1\\.", text)  # or it would begin a list
 
 
 def fingerprint(values: Mapping[str, Any]) -> str:

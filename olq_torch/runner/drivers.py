@@ -10,7 +10,7 @@ import torch
 
 from olq_torch.agents.loop import World
 from olq_torch.core.errors import InputError
-from olq_torch.envs import batches, calls, layers, rules
+from olq_torch.envs import batches, layers, rules
 from olq_torch.envs.batches import Batch
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.ledger import EPISODES, Ledger
@@ -24,6 +24,7 @@ from olq_torch.runner.masks import mask_notes
 from olq_torch.runner.player import Player
 from olq_torch.runner.rounds import Move, Round
 from olq_torch.runner.sources import Source
+from olq_torch.runner.unseeded import UNSEEDED_NOTE, global_marks
 
 RESTART_NOTE = (
     "The environment's state cannot be saved, so resuming began a new episode. "
@@ -42,6 +43,7 @@ class Driver:
         self.ledger = Ledger(task, lanes)
         self.steps = 0
         self.events: list[str] = []  # notes on what happened along the way
+        self.has_drawn = False  # from a global generator
         self.distrust = ""  # set if the counts turn out to be of another model than the task's
 
     def advance(self, steps: int) -> None:
@@ -57,7 +59,8 @@ class Driver:
     def notes(self) -> list[str]:
         objection = self.objection()
         on_regret = [f"There is no regret. {objection}"] if objection else self.ledger.notes
-        return [*on_regret, *mask_notes(self._task, *self._mask_use()), *self.events]
+        on_masks = mask_notes(self._task, *self._mask_use())
+        return [*on_regret, *on_masks, *self.events, *[UNSEEDED_NOTE] * self.has_drawn]
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -132,7 +135,6 @@ class PythonDriver(Driver):
         self._evidence = None
         if task.model and task.needs_watching:
             self._evidence = Evidence(task.model, task.allows_noise)
-        self._streams = repr(calls.global_streams())
         self._states = Indexer(source.observation_space) if task.model else None
         self._actions = Indexer(source.action_space) if task.model else None
         self._zeros = np.zeros(len(source.observations), np.int64)  # with no model, all are 0
@@ -140,6 +142,7 @@ class PythonDriver(Driver):
 
     def advance(self, steps: int) -> None:
         source, end = self._source, self.steps + steps
+        streams = global_marks()
         with layers.without_time_limits([] if self._task.has_time_outs else self._envs):
             while self.steps < end:
                 moves, self._waiting = self._waiting or source.play(self._player.act), None
@@ -147,6 +150,7 @@ class PythonDriver(Driver):
                     self._waiting = rules.part_of(moves, slice(wanted, None))
                     moves = rules.part_of(moves, slice(wanted))
                 self._player.learn(self._count(moves))
+        self.has_drawn |= global_marks() != streams
 
     def objection(self) -> str:
         return self.distrust or (self._evidence.objection() if self._evidence else "")
@@ -162,7 +166,7 @@ class PythonDriver(Driver):
             "extremes": list(self._extremes),
             "mask_use": list(self._mask_use()),
             "evidence": self._evidence and freeze(self._evidence.state_dict()),
-            "uses_global_streams": repr(calls.global_streams()) != self._streams,
+            "uses_global_streams": self.has_drawn,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -175,6 +179,7 @@ class PythonDriver(Driver):
             self._evidence.load_state_dict(thaw(state["evidence"]))
         if state.get("uses_global_streams"):
             self.events.append(GLOBAL_STREAM_NOTE)
+            self.has_drawn = True
         if state.get("position") is None or None in state["envs"]:
             self.events.append(RESTART_NOTE)
             self.ledger.abandon_episodes()

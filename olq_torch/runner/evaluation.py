@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from olq_torch.agents.rule import RuleAgent
 from olq_torch.core.errors import InputError
@@ -18,7 +19,7 @@ from olq_torch.runner.player import Player
 from olq_torch.runner.scoring import long_run, play
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.scoring.visits import Visits
-from olq_torch.runner.sources import EnvSource, lane_seed
+from olq_torch.runner.sources import EnvSource, VectorSource, lane_seed
 from olq_torch.runner.stage import Stage
 
 BRIEF_STEPS = 2000  # the cap on an episode, and the least length of a per-step evaluation
@@ -63,7 +64,7 @@ class Evaluator:
 
     @property
     def notes(self) -> list[str]:
-        return [NO_COPY_NOTE] * self._missed + self.latest.notes
+        return [NO_COPY_NOTE] * self._missed + self._stage.notes + self.latest.notes
 
     def __call__(
         self, step: int, episodes_ended: bool, trusts_model: bool, is_last: bool
@@ -79,7 +80,7 @@ class Evaluator:
             episodic = False  # only the reward per step is still wanted
         with calls.sparing_global_streams():
             if episodic:
-                self._play_episodes(self._stage.single(is_last), step, episodes_ended)
+                self._play_episodes(self._stage.for_episodes(is_last), step, episodes_ended)
             if not task.per_episode:
                 steps = self._length(step, is_last)
                 self._play_on(self._stage.lanes(play.lanes_for(steps), is_last), step, steps)
@@ -141,24 +142,28 @@ class Evaluator:
         if env is None:
             self._missed = True
             return
-        found, limit, unfinished = self.latest, layers.time_limit(env), 0
-        found.visits = Visits(*self._stage.spaces)
+        is_vector = isinstance(env, VectorEnv)
+        found, limit = self.latest, layers.time_limit(layers.one_like(env))
+        found.visits = visits = Visits(*self._stage.spaces)
         # An episode has its time limit, whatever the objective of the run.
         task = Task("per-episode", self._task.model, limit, obeys_masks=self._task.obeys_masks)
-        source = EnvSource([env], task, self._seed)
+        source = VectorSource(env, task, 0) if is_vector else EnvSource([env], task, 0)
         # Where no episode has ever ended, each would run to the cap: one is enough.
-        for episode in range(self._options.eval_episodes if episodes_ended or limit else 1):
-            start = calls.reset(env, lane_seed(self._seed, episode, step))
-            source.stand_at([start[0]], [source.reader.read(*start)])
-            total, length, has_ended = 0.0, 0, False
-            while not has_ended and length < (limit or self._cap):
+        wanted, unfinished = self._options.eval_episodes if episodes_ended or limit else 1, 0
+        while (played := len(found.returns)) < wanted:
+            source.start(lane_seed(self._seed, played, step))
+            totals, lengths = np.zeros(len(source.lanes)), np.zeros(len(source.lanes), np.int64)
+            goes_on = source.lanes < wanted - played
+            while (goes_on & (lengths < (limit or self._cap))).any():
                 moves = source.play(self._act)
-                found.visits.add(moves)
-                total, length = total + float(moves.rewards[0]), length + 1
-                has_ended = bool(moves.terminated[0] or moves.truncated[0])
-            found.returns.append(total)
-            found.lengths.append(length)
-            unfinished += not has_ended
+                visits.add(moves)
+                counts = goes_on[moves.lanes]
+                totals[moves.lanes] += moves.rewards * counts
+                lengths[moves.lanes] += counts
+                goes_on[moves.lanes] &= ~(moves.terminated | moves.truncated)
+            found.returns += totals[: wanted - played].tolist()
+            found.lengths += lengths[: wanted - played].tolist()
+            unfinished += int(goes_on.sum())
         found.ended_an_episode = unfinished < len(found.returns)
         found.measures["eval_return"] = sum(found.returns) / len(found.returns)
         self._note_cap(unfinished / len(found.returns), limit)

@@ -63,8 +63,7 @@ def upgrade(state: dict[str, Any], task: Task, envs: list[Any], same_model: bool
 def _python_position(
     old: dict[str, Any], task: Task, envs: list[Any], ledger: Ledger
 ) -> dict[str, Any]:
-    counts, saved, spaces = ledger.counts, old["source"]["envs"], envs[0]
-    masks = Masks(task, spaces.observation_space, spaces.action_space)
+    counts, saved, masks = ledger.counts, old["source"]["envs"], Masks(task, envs)
     observations = thaw(old["source"]["observations"])
     counts.open_return[:] = old["returns"].numpy()
     for lane, (env, snapshot) in enumerate(zip(envs, saved, strict=True)):
@@ -86,6 +85,6 @@ def _python_position(
             )
         )
     if task.model:
-        counts.state[:] = list(map(Indexer(spaces.observation_space).index, standing))
+        counts.state[:] = list(map(Indexer(envs[0].observation_space).index, standing))
     position = [observations, [masks.read(x, {}) for x in observations], list(map(tuple, waiting))]
     return {"envs": saved, "position": freeze(position), "extremes": old["extremes"].tolist()}

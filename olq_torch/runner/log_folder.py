@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from olq_torch.core.options import plain_options
-from olq_torch.runner.board import TAGS, fingerprint, read_events
+from olq_torch.runner.board import TAGS, as_typed, fingerprint, read_events
 from olq_torch.runner.player import Player
 from olq_torch.runner.points import Row
 
@@ -19,9 +19,8 @@ _FOLDERS: dict[int, set[Path]] = {}
 
 
 def author(player: Player) -> str:
-    return (
-        f"{player.name}, seed {player.seed}, options #{fingerprint(plain_options(player.options))}"
-    )
+    options = fingerprint(plain_options(player.options))
+    return as_typed(f"{player.name}, seed {player.seed}, options #{options}")
 
 
 def find_log_folder(log_dir: Path, player: Player) -> tuple[Path, Row]:

@@ -12,7 +12,7 @@ from typing import Any
 
 from olq_torch.core.options import plain_options
 from olq_torch.runner import pictures
-from olq_torch.runner.board import SPEED_TAG, Board, read_events
+from olq_torch.runner.board import SPEED_TAG, Board, as_typed, read_events
 from olq_torch.runner.points import Row, Smoother
 from olq_torch.runner.result import Result
 from olq_torch.runner.session import Session
@@ -54,7 +54,8 @@ class Logbook:
         self._show(result.rows[-1])
         self._finish_point(is_last=True)
         if result.notes:
-            self._board.add_text("notes", self._offset + result.steps, "\n\n".join(result.notes))
+            notes = "\n\n".join(map(as_typed, result.notes))
+            self._board.add_text("notes", self._offset + result.steps, notes)
 
     def _describe(self, config: Mapping[str, Any]) -> None:
         """`config` names the run, and has the options of its `env` and its `agent`, if known."""

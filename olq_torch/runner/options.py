@@ -10,7 +10,7 @@ class RunOptions(Options):
     objective: Objective | None = None
     """`per-step` or `per-episode`. By default, the environment's own."""
     action_mask: bool = False
-    """Play only the actions that the environment's `info["action_mask"]` allows."""
+    """Play only the actions that the environment's masks allow."""
     log_every: Count | None = None
     """Steps between logged points. By default 200 or more points, or 20 in each factor of ten."""
     eval_every: Count | None = None

@@ -25,6 +25,7 @@ from olq_torch.runner.points import Row, Schedule, with_windows
 from olq_torch.runner.result import Result
 from olq_torch.runner.sources import EnvSource, VectorSource, lane_seed
 from olq_torch.runner.stage import Stage
+from olq_torch.runner.unseeded import global_marks, workers_draw_globally
 
 Callback = Callable[[Any, dict[str, Any]], Any]
 CHUNK_SECONDS = 0.1  # compiled code cannot be interrupted, so it runs in short stretches
@@ -57,7 +58,10 @@ class Session:
         self.player, self.task, self.options, self.seed = player, task, options, seed
         self.evaluator = Evaluator(player, task, options, stage or Stage(envs[0]), seed)
         self._spaces = envs[0].observation_space, envs[0].action_space
+        marks = global_marks()
         self.driver = self._make_driver(envs, carry_on)
+        if isinstance(self.driver, PythonDriver):  # which has reset the environments
+            self.driver.has_drawn = global_marks() != marks or workers_draw_globally(envs[0])
         self.schedule = Schedule.of(options, for_log_axes=player.has_loop and bool(task.model))
         self.rows: list[Row] = []
         self.seconds = 0.0  # spent learning

@@ -7,12 +7,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from olq_torch.core.random import derive_seed
-from olq_torch.envs import batches, calls
+from olq_torch.envs import batches, calls, layers
 from olq_torch.envs.batches import Batch
 from olq_torch.envs.masks import Mask, replace_masks, stack_masks
+from olq_torch.envs.offers import lane_entries
 from olq_torch.envs.rules import finite_reward, part_of
 from olq_torch.envs.task import Task
-from olq_torch.runner.masks import Masks, lane_entries
+from olq_torch.runner.masks import Masks
 from olq_torch.runner.rounds import Move, Round
 
 Policy = Callable[[Batch, Mask, np.ndarray], Batch]  # from observations, masks and their lanes
@@ -21,15 +22,19 @@ Policy = Callable[[Batch, Mask, np.ndarray], Batch]  # from observations, masks 
 class Source:
     """For each lane, the observation that an action is wanted for, and its mask."""
 
-    def __init__(self, task: Task, observation_space: Any, action_space: Any, lanes: int) -> None:
-        self.observation_space, self.action_space = observation_space, action_space
-        self.reader = Masks(task, observation_space, action_space)
+    def __init__(self, task: Task, envs: Sequence[Any], lanes: int) -> None:
+        self.observation_space, self.action_space = layers.single_spaces(envs[0])
+        self.reader = Masks(task, envs)
         self.lanes = np.arange(lanes)
         self.observations: Batch = [None] * lanes
         self.masks: Mask = None
         self.steps = 0  # handed out so far, by which a bad reward is named
 
     def reset(self, step: int = 0) -> None:
+        raise NotImplementedError
+
+    def start(self, seed: int) -> None:
+        """Begin an episode in every lane. As in Gymnasium, lane i gets the seed `seed + i`."""
         raise NotImplementedError
 
     def play(self, policy: Policy) -> Round:
@@ -45,13 +50,19 @@ class EnvSource(Source):
     """One or more ordinary environments, stepped in turn."""
 
     def __init__(self, envs: Sequence[Any], task: Task, seed: int) -> None:
-        super().__init__(task, envs[0].observation_space, envs[0].action_space, len(envs))
+        super().__init__(task, envs, len(envs))
         self.envs, self._seed, self._has_time_outs = envs, seed, task.has_time_outs
 
     def reset(self, step: int = 0) -> None:
-        seeds = (lane_seed(self._seed, lane, step) for lane in range(len(self.envs)))
+        self._start([lane_seed(self._seed, lane, step) for lane in range(len(self.envs))])
+
+    def start(self, seed: int) -> None:
+        self._start(range(seed, seed + len(self.envs)))
+
+    def _start(self, seeds: Sequence[int]) -> None:
         starts = list(map(calls.reset, self.envs, seeds))
-        self.stand_at([seen for seen, _ in starts], [self.reader.read(*start) for start in starts])
+        masks = [self.reader.read(*start, lane=lane) for lane, start in enumerate(starts)]
+        self.stand_at([seen for seen, _ in starts], masks)
 
     def play(self, policy: Policy) -> Round:
         asked = batches.listed(policy(self.observations, self.masks, self.lanes))
@@ -65,12 +76,13 @@ class EnvSource(Source):
         seen, reward, terminated, truncated, info = calls.step(self.envs[lane], played)
         self.steps += 1
         reward, truncated = finite_reward(reward, self.steps), truncated and self._has_time_outs
-        mask = self.reader.read(seen, info, is_final=terminated or truncated)
+        mask = self.reader.read(seen, info, is_final=terminated or truncated, lane=lane)
         move = Move(lane, before, asked, reward, seen, terminated, truncated, None, played, mask)
         if not (terminated or truncated):
             return move
         restart, info = calls.reset(self.envs[lane])
-        return move._replace(restart=restart, restart_mask=self.reader.read(restart, info))
+        mask = self.reader.read(restart, info, lane=lane)
+        return move._replace(restart=restart, restart_mask=mask)
 
 
 class Unfinished(NamedTuple):
@@ -85,7 +97,7 @@ class VectorSource(Source):
     """A Gymnasium vector environment, under any of its autoreset modes. It is reset at once."""
 
     def __init__(self, env: VectorEnv[Any, Any, Any], task: Task, seed: int) -> None:
-        super().__init__(task, env.single_observation_space, env.single_action_space, env.num_envs)
+        super().__init__(task, [env], env.num_envs)
         self._env, self._seed = env, seed
         # Some releases of Gymnasium share one `metadata` between environments, so it comes second.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
@@ -93,8 +105,11 @@ class VectorSource(Source):
         self.reset()
 
     def reset(self, step: int = 0) -> None:
+        self.start(lane_seed(self._seed, 0, step))
+
+    def start(self, seed: int) -> None:
         self._unfinished: Unfinished | None = None
-        self._arrive(*self._env.reset(seed=lane_seed(self._seed, 0, step)))
+        self._arrive(*self._env.reset(seed=seed))
 
     def play(self, policy: Policy) -> Round:
         moves = self._step(policy)
@@ -172,7 +187,8 @@ class VectorSource(Source):
         final = lane_entries(infos, "final_obs")
         last = [calls.kept(final[lane]) for lane in ended]
         seen = batches.replace(moves.next_observations, ended, last)
-        masks = self.reader.read_lanes(seen, lane_entries(infos, "final_info"), is_final=True)
+        last_infos = lane_entries(infos, "final_info")
+        masks = self.reader.read_lanes(seen, last_infos, is_final=True, is_past=True)
         masks = replace_masks(moves.next_masks, ended, masks)
         return moves._replace(next_observations=seen, next_masks=masks)
 

@@ -1,11 +1,13 @@
 """Where runs are carried out: threads, local processes, or a Dask cluster."""
 
+import ast
 import functools
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -123,13 +125,34 @@ def _importable_main() -> Iterator[None]:
         names: dict[str, Any] = {
             name: vars(main)[name] for name in ("__file__", "__spec__") if name in vars(main)
         }
-        script = Path(names.get("__file__") or "")
-        if not (script.is_file() and b"__main__" in script.read_bytes()):
+        if not _runs_under_guard(main):
             vars(main).update(dict.fromkeys(names))
         try:
             yield
         finally:
             vars(main).update(names)
+
+
+def _runs_under_guard(main: Any) -> bool:
+    """Whether the script is now at a line within its `if __name__ == "__main__":`."""
+    stack = traceback.walk_stack(sys._current_frames()[threading.main_thread().ident or 0])
+    lines = [line for frame, line in stack if frame.f_globals is vars(main)]
+    try:
+        script = ast.parse(Path(getattr(main, "__file__", None) or "").read_bytes())
+    except (OSError, SyntaxError, ValueError):
+        return False
+    return any(
+        node.body[0].lineno <= line <= (node.body[-1].end_lineno or 0)
+        for node in ast.walk(script)
+        if isinstance(node, ast.If) and _is_guard(node.test)
+        for line in lines
+    )
+
+
+def _is_guard(test: ast.expr) -> bool:
+    if isinstance(test, ast.BoolOp) and isinstance(test.op, ast.And):
+        return any(map(_is_guard, test.values))
+    return ast.unparse(test) in ("__name__ == '__main__'", "'__main__' == __name__")
 
 
 @functools.cache

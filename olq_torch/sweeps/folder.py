@@ -15,7 +15,7 @@ import filelock
 
 import olq_torch
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import check_format, replacing, write_json
+from olq_torch.core.files import check_format, local_path, replacing, write_json
 from olq_torch.envs.factory import is_mdp_file
 from olq_torch.sweeps.config import Config, build_config
 from olq_torch.sweeps.own_objects import OwnObjects
@@ -122,7 +122,7 @@ def read_stored(path: Path, newest: int) -> dict[str, Any]:
 
 
 def check_unused(path: Path) -> None:
-    if path.exists() and not path.is_dir():
+    if local_path(path).exists() and not path.is_dir():
         raise InputError(f"{path} is a file, not a folder.")
     if any((path / name).exists() for name in _OURS):
         raise InputError(f"{path} already holds results. Choose another --out, or `olq resume` it.")

@@ -3,11 +3,14 @@
 import gymnasium
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode
+from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import TransformReward
 from helpers import TAXI, Bandit, Recorder, Scripted, agent_for, notes_of
 
 import olq_torch as olq
+from olq_torch.envs.masks import read_mask
+from olq_torch.envs.spaces import Indexer
 
 # State 0 has the actions 1 and 2, and state 1 has 0 alone.
 LACKING = olq.mdp.FiniteMDP.from_outcomes(2, 3, [0, 0, 1], [1, 2, 0], [1, 1, 0], 1.0, [1, 3, 0])
@@ -96,3 +99,99 @@ def test_masks_that_were_asked_for_and_never_came_are_noted():
 def test_a_bad_mask_is_named(mask, message):
     with pytest.raises(olq.InputError, match=message):
         agent_for(Bandit()).act(0, mask=mask)
+
+
+def flags(*values):
+    return np.int8(values)
+
+
+@pytest.mark.parametrize(
+    ("space", "mask"),
+    [
+        (MultiDiscrete([2, 2]), (flags(1, 0), flags(0, 1))),
+        (MultiDiscrete([2, 3], start=[1, -1]), (flags(1, 1), flags(0, 1, 1))),
+        (MultiDiscrete([2, 3]), (flags(0, 0), flags(0, 1, 1))),
+        (MultiDiscrete([[2], [2]]), ((flags(0, 1),), (flags(1, 1),))),
+        (MultiBinary(3), flags(0, 1, 2)),
+        (Tuple([Discrete(2), MultiBinary(1)]), (None, flags(1))),
+        (Dict([("z", Discrete(2)), ("a", Discrete(3))]), {"z": flags(0, 1), "a": flags(1, 1, 0)}),
+    ],
+)
+def test_a_mask_allows_what_gymnasium_would_sample_with_it(space, mask):
+    actions = Indexer(space)
+    space.seed(0)
+    sampled = {actions.index(space.sample(mask)) for _ in range(60)}
+    assert set(np.flatnonzero(read_mask(mask, actions))) == sampled
+
+
+class Pairs(gymnasium.Env):
+    """Its state says which value the first entry of an action must have. The second must be 1."""
+
+    observation_space = Dict(state=Discrete(2), action_mask=Tuple([MultiBinary(2)] * 2))
+    action_space = MultiDiscrete([2, 2])
+
+    def __init__(self, place, is_strict=True):
+        self.place, self.is_strict = place, is_strict
+        if place != "observation":
+            self.observation_space = Dict(state=Discrete(2))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.age = 0
+        return self._arrive()
+
+    def step(self, action):
+        assert not self.is_strict or list(action) == [self.state, 1]
+        self.age += 1
+        seen, info = self._arrive()
+        return seen, 1.0, False, self.age == 3, info
+
+    def _arrive(self):
+        self.state = int(self.np_random.integers(2))
+        self.mask = flags(1 - self.state, self.state), flags(0, 1)
+        offer = {"action_mask": self.mask}
+        seen = {"state": self.state} | (offer if self.place == "observation" else {})
+        return seen, offer if self.place == "info" else {}
+
+
+class PairsWithMethod(Pairs):
+    def action_masks(self):
+        return np.concatenate(self.mask)
+
+
+def pairs(place, **options):
+    return (PairsWithMethod if place == "method" else Pairs)(place, **options)
+
+
+@pytest.mark.parametrize("place", ["info", "observation", "method"])
+@pytest.mark.parametrize("mode", [None, *AutoresetMode])
+def test_masks_are_obeyed_wherever_they_are_offered_and_otherwise_noted(place, mode):
+    def run(**options):
+        single = pairs(place, is_strict=options["action_mask"])
+        makers = [lambda: pairs(place, is_strict=options["action_mask"])] * 2
+        env = SyncVectorEnv(makers, autoreset_mode=mode) if mode else single
+        return olq.run(env, agent_for(single), 20, eval_episodes=2, **options)
+
+    obeyed = run(action_mask=True)
+    assert (obeyed.eval_return, "mask" in notes_of(obeyed)) == (3, False)
+    assert "action_mask = true" in notes_of(run(action_mask=False))
+
+
+def test_the_method_is_found_in_other_processes_and_by_evaluate():
+    single, env = pairs("method"), AsyncVectorEnv([lambda: pairs("method")] * 2)
+    try:
+        assert olq.run(env, agent_for(single), 20, action_mask=True).eval_return == 3
+    finally:
+        env.close()
+    assert olq.evaluate(single, agent_for(single), 30).mean == 3
+
+
+def test_a_method_on_a_toy_text_task_restricts_its_model():
+    class NeverLeft(type(gymnasium.make("FrozenLake-v1").unwrapped)):
+        def action_masks(self):
+            return [False, True, True, True]
+
+    env = NeverLeft(desc=["SG"], is_slippery=False)
+    agent = agent_for(env)
+    assert olq.run(env, agent, 200, action_mask=True).regret == pytest.approx(0)
+    assert not agent.tables.visits[:, 0].any()

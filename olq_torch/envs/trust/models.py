@@ -10,6 +10,7 @@ from gymnasium.spaces import Discrete
 
 from olq_torch.core.errors import InputError
 from olq_torch.envs import layers
+from olq_torch.envs.offers import mask_method
 from olq_torch.envs.spaces import Indexer, is_finite
 from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.model import FiniteMDP
@@ -38,7 +39,7 @@ class Trust(NamedTuple):
     can_simulate: bool = False  # the compiled loop may stand in for the environment
     needs_watching: bool = False  # it rests on observation, so the run's steps are checked too
     allows_noise: bool = False  # in that check, its rewards may be the means of noisy ones
-    offers_masks: bool = False  # in `info`, as far as is known before a run
+    offers_masks: bool = False  # as far as is known before a run
 
 
 def find_model(envs: Sequence[Any], time_outs: bool, masks: bool) -> Trust:
@@ -79,7 +80,7 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     known = layers.steps_by_known_code(base)
     skippable = all(type(w) in layers.INERT for w in wrappers)
     skippable &= getattr(base, "render_mode", None) != "human"
-    offers_masks = known and hasattr(base, "action_mask")  # Taxi
+    offers_masks = known and (hasattr(base, "action_mask") or bool(mask_method(env)))  # as Taxi
     if known and not strangers and not (masks and offers_masks):
         return Trust(model, can_simulate=skippable, offers_masks=offers_masks)
 

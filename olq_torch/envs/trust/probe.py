@@ -8,6 +8,7 @@ from olq_torch.core.errors import InputError
 from olq_torch.envs import calls
 from olq_torch.envs.layers import time_limit
 from olq_torch.envs.masks import read_mask
+from olq_torch.envs.offers import mask_method, offered_mask
 from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.snapshot import snapshot
 from olq_torch.envs.spaces import Indexer
@@ -67,7 +68,7 @@ class _Walk:
         self.evidence = evidence
         self.allowed = model.available.copy()
         self._masked = np.zeros(model.states, bool)  # states whose mask has been seen
-        self.saw_a_mask = False
+        self.saw_a_mask, self._method = False, mask_method(env)
         self._rng = np.random.default_rng(0)
         self._s = self._age = 0
 
@@ -130,18 +131,19 @@ class _Walk:
         if terminated or truncated:
             self._restart()
         else:
-            self._arrive(s2, info)
+            self._arrive(s2, observation, info)
 
     def _restart(self, seed: int | None = None) -> None:
         observation, info = calls.reset(self._env, seed)
         self._age = 0
-        self._arrive(self._states.index(observation), info)
+        self._arrive(self._states.index(observation), observation, info)
         self.evidence.add_start(self._s)
 
-    def _arrive(self, s: int, info: dict[str, Any]) -> None:
+    def _arrive(self, s: int, observation: Any, info: dict[str, Any]) -> None:
         self._s = s
-        self.saw_a_mask |= "action_mask" in info
-        mask = read_mask(info.get("action_mask"), self._model.actions) if self._masks else None
+        offered = offered_mask(observation, info, self._method if self._masks else None)
+        self.saw_a_mask |= offered is not None or self._method is not None
+        mask = read_mask(offered, self._actions) if self._masks else None
         if mask is None:
             return
         if not self._masked[s] and not (mask & ~self.allowed[s]).any():

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from olq_torch.envs import calls, layers
+from olq_torch.envs.offers import own_mask_method
 
 # Any two large odd numbers would do: PCG's own increment, and the gap between two generators.
 _INCREMENT, _SPACING = 0x5851F42D4C957F2D14057B7EF767814F, 0x9E3779B97F4A7C15F39CC0605CEDC835
@@ -59,6 +60,7 @@ class InStep:
     def __init__(self, env: Any, by_episode: bool) -> None:
         self._env, self._by_episode = env, by_episode
         self.observation_space, self.action_space = env.observation_space, env.action_space
+        self.action_masks = own_mask_method(env)
 
     def reset(self, seed: int | None = None) -> Any:
         if seed is not None:
