@@ -13,7 +13,7 @@ from olq_torch.certify.page import FORMAT, SMALLER_BONUSES, write_certificate_pa
 from olq_torch.certify.shrinking import measure_smaller_bonuses
 from olq_torch.certify.summary import describe_runs, summarise
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import write_json
+from olq_torch.core.files import local_path, write_json
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.model import FiniteMDP
@@ -48,7 +48,7 @@ def certify_claims(
     `options` are then those of `bound_gap`, and only the first seed is used.
     """
     config = build_config({"env": "", "steps": steps, "seeds": seeds})
-    if out and (Path(out) / "certificate.json").exists():
+    if out and (local_path(out) / "certificate.json").exists():
         raise InputError(f"{out} already holds a certificate. Choose another --out.")
     name, env = name or _name_of(env), env if hasattr(env, "step") else make_env(env)
     task = describe_task(env, "per-step")
