@@ -1,5 +1,6 @@
 """Small environments, agents and comparisons that several test files use."""
 
+import contextlib
 import io
 import json
 import os
@@ -19,6 +20,24 @@ DATA = ROOT / "tests" / "data"
 SUITE = ROOT / "tabular" / "suite"
 TAXI = "Taxi-v4" if "Taxi-v4" in gymnasium.registry else "Taxi-v3"  # by the release of Gymnasium
 CHILD_ENV = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+
+
+@contextlib.contextmanager
+def _set_in_torch(setter, value, usual):
+    setter(value)
+    try:
+        yield
+    finally:
+        setter(usual)
+
+
+# `meta` holds no numbers, so whatever strays onto that device fails.
+TORCH_SETTINGS = {
+    "float64": lambda: _set_in_torch(torch.set_default_dtype, torch.float64, torch.float32),
+    "device": lambda: _set_in_torch(torch.set_default_device, "meta", None),
+    "inference": torch.inference_mode,
+    "no_grad": torch.no_grad,
+}
 
 
 def agent_for(env, name="olq", seed=0, **options):

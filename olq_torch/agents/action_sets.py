@@ -51,7 +51,8 @@ class ActionSets:
     def state_dict(self) -> dict[str, Any] | None:
         if not self.in_use:
             return None
-        return {"pairs": self.pairs} | {name: torch.tensor(getattr(self, name)) for name in _ARRAYS}
+        arrays = {name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}
+        return {"pairs": self.pairs} | arrays
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in _ARRAYS:

@@ -93,7 +93,8 @@ class CompiledAgent(ScaledLearner):
         self._bytes += math.prod(shape) * dtype.itemsize
         advice = "The agent olq-deep needs no table."
         limits.check_bytes("This agent's tables", self._bytes, limits.TABLE_BYTES, advice)
-        return torch.full(shape, fill, dtype=dtype)
+        with torch.inference_mode(False):  # or it could not be changed outside that mode
+            return torch.full(shape, fill, dtype=dtype, device="cpu")
 
     def counter(self, *shape: int, fill: int = 0) -> torch.Tensor:
         return self.table(*shape, fill=fill, dtype=torch.int64)

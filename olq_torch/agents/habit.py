@@ -69,7 +69,9 @@ class HabitAgent(CompiledAgent):
         self.habit.votes[:] = 0
 
     def state_dict(self) -> dict[str, Any]:
-        habit = {name: torch.tensor(table) for name, table in self.habit._asdict().items()}
+        habit = {
+            name: torch.from_numpy(table.copy()) for name, table in self.habit._asdict().items()
+        }
         return {**super().state_dict(), "habit": habit}
 
     def _load(self, state: dict[str, Any]) -> None:

@@ -72,7 +72,8 @@ class RandQL(StepwiseBaseline):
     def make_tables(self) -> Tables:
         constants, shared, H = self.constants(), self.stepwise_tables(), self.options.horizon
         ensemble = self.table(H, self.states, self.actions, constants["ensemble"])
-        shared["v"][:] = torch.arange(H, -1, -1)[:, None]  # the most that the steps left can pay
+        # The most that the steps left can pay.
+        shared["v"][:] = torch.arange(H, -1, -1, device="cpu")[:, None]
         shared["q"][:] = shared["v"][:H, :, None]
         ensemble[:] = shared["q"][..., None]
         return Tables(

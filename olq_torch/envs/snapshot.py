@@ -83,7 +83,7 @@ class _Freezer:
             block, place = self._views[id(value)]
             return ["view", self(block), tuple(place)]
         if (kind is np.ndarray or isinstance(value, np.generic)) and is_plain(value):
-            data = torch.tensor(np.frombuffer(value.tobytes(), np.uint8))
+            data = torch.tensor(np.frombuffer(value.tobytes(), np.uint8), device="cpu")
             return ["array", data, value.dtype.str, list(value.shape), kind is not np.ndarray]
         if isinstance(value, enum.Enum):
             return ["enum", kind.__qualname__, value.name, self(value.value)]

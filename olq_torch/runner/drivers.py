@@ -67,7 +67,9 @@ class Driver:
             "steps": self.steps,
             "notes": list(self.events),
             "distrust": self.distrust,
-            "counts": {name: torch.tensor(array) for name, array in self.ledger.arrays().items()},
+            "counts": {
+                name: torch.from_numpy(x.copy()) for name, x in self.ledger.arrays().items()
+            },
             "envs": list(map(snapshot, self._envs)),
         }
 

@@ -56,7 +56,7 @@ def upgrade(state: dict[str, Any], task: Task, envs: list[Any], same_model: bool
             counts.starts[:], counts.totals[EXTRA_REGRET] = 0, owed * (episodes + len(envs))
             counts.totals[EXTRA_GAP_REGRET] = ledger.regrets()["regret"]
             driver["notes"].append(TIME_LIMIT_NOTE.format(old["steps"]))
-    driver["counts"] = {name: torch.tensor(array) for name, array in ledger.arrays().items()}
+    driver["counts"] = {name: torch.from_numpy(x.copy()) for name, x in ledger.arrays().items()}
     return {**state, "driver": driver, "model": None, "kept_until": old["steps"]}
 
 

@@ -115,7 +115,7 @@ class TabularOLQ(HabitAgent):
         elif self.per_episode:
             tables.v[:] = self._hoped_return
         else:  # the most that the steps left can pay
-            tables.v[:] = torch.arange(H, -1, -1)
+            tables.v[:] = torch.arange(H, -1, -1, device="cpu")
         tables.q[:], tables.v_bar[:] = tables.v[:, None, :H], tables.v[:, :H].mean(dim=1)
         return tables
 
@@ -125,7 +125,8 @@ class TabularOLQ(HabitAgent):
             return super().rescale(stretch, shift)
         # Per step, untried actions stay at the top of the range. Per episode, the hope shrinks too.
         moved = (m.visits > 0) | self.per_episode
-        m.q[moved] = stretch * m.q[moved] + shift * torch.arange(len(self.q), 0, -1)
+        steps_left = torch.arange(len(self.q), 0, -1, device="cpu")
+        m.q[moved] = stretch * m.q[moved] + shift * steps_left
         for table in (m.v[:, -1], m.v_span, m.trend, m.hope):
             table *= stretch
         if m.adapts_unit:
