@@ -49,6 +49,7 @@ class CompiledAgent(ScaledLearner):
         self._chosen = {key: x for key, x in self.options if key in options and x is not None}
         self._states = index_states(observation_space)
         self.states, self.actions = self._states.size, self._actions.size
+        limits.check_actions(self.actions)
         self._sets = ActionSets(self.states, self.actions)
         self._rng = np.array([derive_seed(self.seed, Purpose.AGENT)])
         self._tables: Any = None

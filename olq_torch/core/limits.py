@@ -27,6 +27,11 @@ def check_bytes(what: str, size: int, limit: int, advice: str = "") -> None:
         raise InputError(f"{what} would take {sizes}. {advice}".strip())
 
 
+def check_actions(count: int) -> None:
+    advice = "Q-learning compares them all, so split an action into several steps."
+    check_bytes("One value for each action", 8 * count, TABLE_BYTES, advice)
+
+
 def check_entries(count: int) -> None:
     if count > MODEL_ENTRIES:
         raise InputError(

@@ -16,6 +16,9 @@ from olq_torch.cli.watching import MOST_RUNS, choose_runs
 from olq_torch.runner.board import Board
 from olq_torch.sweeps import sweep
 from olq_torch.sweeps.config import build_config
+from olq_torch.sweeps.folder import Folder
+from olq_torch.sweeps.means import write_mean
+from olq_torch.sweeps.plan import plan
 
 COLUMN = "![c](c.png) *gone* <b>__x__</b> &amp; `y`"
 TABLE = f"""state,action,next_state,probability,reward,{COLUMN}
@@ -79,6 +82,22 @@ def test_means_and_seeds_are_followed_when_their_files_are_replaced(board):
     sweep.resume(out, 9, sweep.Workers())
     wait_for(lambda: all(steps(run)[-1:] == [9] for run in runs), seconds=30)
     assert all(steps(run) == sorted(set(steps(run))) for run in runs)
+
+
+def test_a_mean_is_followed_as_one_seed_after_another_comes_in(board):
+    out, ask = board
+    folder = Folder.open(out)
+    cell = plan(folder.config)[-1]
+    run = next(run for run in ask("runs") if run.startswith(f"{cell.path}/mean"))
+
+    def means():
+        return [x for _, _, x in ask("plugin/scalars/scalars", run=run, tag="regret/gap")]
+
+    wait_for(means)
+    seeds = [[{"step": step, "gap_regret": step * x} for step in (1, 2)] for x in (1, 2, 6)]
+    for finished in (1, 2, 3):
+        write_mean(folder, cell, seeds[:finished])
+    wait_for(lambda: means() == [3, 6], seconds=30)
 
 
 def test_replaced_files_do_not_pile_up(tmp_path):
