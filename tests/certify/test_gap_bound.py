@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Discrete, MultiDiscrete
-from gymnasium.vector import SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 from helpers import SUITE, agent_for
 from hypothesis import given
@@ -110,6 +110,27 @@ def test_every_kind_of_policy_and_environment():
     assert [len(x.notes) for x in bounds] == [0, 0, 0, 0, 1, 1]
 
 
+def test_a_vector_in_other_processes_is_stood_in_for():
+    vector = AsyncVectorEnv([Machine])
+    bound = bound_on(vector, steps=500)
+    vector.close()
+    assert bound.gap == bound_on(Machine, steps=500).gap and "made afresh" in bound.notes[0]
+
+
+def test_a_mask_from_a_method_is_obeyed():
+    class Asked(Machine):
+        def reset(self, **how):
+            return super().reset(**how)[0], {}
+
+        def step(self, action):
+            return *super().step(action)[:4], {}
+
+        def action_masks(self):
+            return [not self.state, not self.state, bool(self.state)]
+
+    assert bound_on(Asked, steps=500).gap == bound_on(Machine, steps=500).gap
+
+
 def test_a_rule_that_draws_at_random_is_not_taken_for_one_of_its_draws():
     def coin(observation, mask):
         return np.random.choice(np.flatnonzero(mask))  # noqa: NPY002
@@ -166,7 +187,7 @@ def test_olq_certify_with_no_model(olq_cli, tmp_path, monkeypatch):
     spec = gymnasium.envs.registration.EnvSpec("Machine-v0", Machine, max_episode_steps=3)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     command = "certify", spec.id, "--steps", 1000, "--out", "c"
-    assert "outside the reward range" in olq_cli(*command)[2]
+    assert "outside the reward range" in olq_cli(*command, "--steps", "1e12")[2]  # before learning
     assert "takes no constants" in olq_cli(*command, "--set", "agent.constants=tight")[2]
     code, out, _ = olq_cli(*command, "--reward-range", "-4,8", "--states", 2, "--strict")
     assert code == 0 and "the policy earns at least" in out

@@ -26,6 +26,10 @@ from olq_torch.runner.stage import Stage
 
 VACUOUS = 0.99  # of the reward range
 MOST_NAMED = 5
+AFRESH_NOTE = (
+    "The bound is for one environment like the vector's. It was made afresh, so it may lack what "
+    "was changed in the vector since that was made."
+)
 
 
 class CrossedBounds(InputError):
@@ -146,11 +150,11 @@ def simulator(env: Any) -> Iterator[tuple[Any, list[str]]]:
                 f"Claims need an exact model, and a bound without one needs finite spaces, not "
                 f"{brief(space)}. `olq evaluate` scores a policy in any environment."
             )
-        if is_vector := isinstance(single, VectorEnv):
-            single = Stage(single).single(is_last=True)
+        notes = ["The bound is for the vector's first environment."] * bool(others)
+        if isinstance(single, VectorEnv):
+            single, notes = Stage(single).single(is_last=False), [AFRESH_NOTE]
         if single is None:
             raise InputError("A bound needs a single environment, and this vector shows none.")
-        notes = ["The bound is for the vector's first environment."] * bool(others or is_vector)
         if limit := layers.time_limit(single):
             notes.append(LIFTED_NOTE.format(limit))
         with layers.without_time_limits([single]):

@@ -18,6 +18,7 @@ from olq_torch.mdp.solving.chains import policy_gain
 from olq_torch.mdp.solving.solver import solve
 from olq_torch.runner.api import run
 
+TRIAL_STEPS = 300
 MOST_CLAIM_STEPS = 200_000  # checking steps are taken in Python, and the other claims' are not
 
 
@@ -29,6 +30,9 @@ def certify_simulator(
         raise InputError(f"With no model, only a policy's gap is bounded, which takes no {key}.")
     known = BoundOptions.parse({"steps": steps, **options}, "bound")
     with simulator(env) as (single, notes):
+        # Most refusals show within a few steps, so spare the user the wait for the learning.
+        first_action = Indexer(single.action_space).element(0)
+        bound_gap(single, lambda _: first_action, TRIAL_STEPS, seed=seed, **options)
         agent = _learn(single, steps, seed, known.reward_range, known.action_mask)
         bound = bound_gap(single, agent.policy(), steps, seed=seed, **options)
     opening = (

@@ -54,7 +54,7 @@ class Walker:
         self._env, self._rng = env, random.Random(seed)
         self._answers = Answers(policy, self.observations, self.actions, seed)
         task = Task("per-step", None, None, obeys_masks=obeys_masks)
-        self._masks = Masks(task, env.observation_space, env.action_space)
+        self._masks = Masks(task, [env])
         self._here = self._arrive(*calls.reset(env, seed % 2**32))
 
     def usable(self) -> np.ndarray:
@@ -98,7 +98,8 @@ class Walker:
         if not self.low <= (reward := finite_reward(reward, self.steps)) <= self.high:
             raise InputError(
                 f"A reward of {reward:g} is outside the reward range, {self._stated[0]:g} to "
-                f"{self._stated[1]:g}. Give one that holds for every step that could happen."
+                f"{self._stated[1]:g}. Give a reward_range (--reward-range LOW,HIGH) that holds "
+                "for every step that could happen."
             )
         if terminated:
             seen, info = calls.reset(self._env)
