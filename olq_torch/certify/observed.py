@@ -162,7 +162,7 @@ def check_regret_bound(
         f"The worst regret is {regrets[seed]:,.1f}; the theorem's expression is {bound:.3g}, "
         "with 1 for its unstated constant."
     )
-    method = f"{OBSERVED} on {len(regrets)} seeds, δ = {delta:g}"
+    method = f"{OBSERVED} on {len(regrets)} seed{'s' * (len(regrets) > 1)}, δ = {delta:g}"
     if bound <= steps:
         witness = {"seed": seed, "steps": steps, "regret": regrets[seed], "bound": bound}
         return judge(bound - regrets[seed], method, detail, witness)

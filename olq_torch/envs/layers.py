@@ -102,7 +102,9 @@ def inherits_its_table(env: Any) -> bool:
 
 
 def time_limit(env: Any) -> int | None:
-    return min((wrapper._max_episode_steps for wrapper in _time_limits(env)), default=None)
+    """None if there is none, or while it is lifted."""
+    limit = min((wrapper._max_episode_steps for wrapper in _time_limits(env)), default=None)
+    return None if limit == sys.maxsize else limit
 
 
 def episode_age(env: Any) -> int:

@@ -190,7 +190,7 @@ def test_olq_certify_with_no_model(olq_cli, tmp_path, monkeypatch):
     assert "outside the reward range" in olq_cli(*command, "--steps", "1e12")[2]  # before learning
     assert "takes no constants" in olq_cli(*command, "--set", "agent.constants=tight")[2]
     code, out, _ = olq_cli(*command, "--reward-range", "-4,8", "--states", 2, "--strict")
-    assert code == 0 and "the policy earns at least" in out
+    assert code == 0 and "the policy earns at least" in out and out.count("time limit of") == 1
     bound = json.loads((tmp_path / "c" / "certificate.json").read_text())["bound"]
     assert 3 < bound["policy_low"] < 5.6 < bound["optimal_high"] < 8
     with (tmp_path / "c" / "policy.csv").open(encoding="utf-8-sig") as stream:

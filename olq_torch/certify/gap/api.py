@@ -197,7 +197,7 @@ def _shortfalls(walker: Walker, options: BoundOptions, is_vacuous: bool) -> list
     """What keeps the bound wide, and what would help."""
     notes, state, places = [], walker.observations.element, list(walker.places.values())
     if unseen := walker.states - len(places):
-        never = (brief(state(i)) for i in range(walker.observations.size) if i not in walker.places)
+        never = (_name(state(i)) for i in range(walker.observations.size) if i not in walker.places)
         named = "" if options.states else f": {_some(never, unseen)}"
         advice = (
             " Any of them might hold the system for ever. If they are rare, more steps may find "
@@ -211,7 +211,7 @@ def _shortfalls(walker: Walker, options: BoundOptions, is_vacuous: bool) -> list
     rare = np.argwhere((usable & (tries < FIRST_TRIES))[: len(places)])
     if len(rare):
         names = (
-            f"{brief(walker.actions.element(a))} in {brief(state(places[s].index))} "
+            f"action {_name(walker.actions.element(a))} in state {_name(state(places[s].index))} "
             f"({tries[s, a] or 'never'})"
             for s, a in rare[np.argsort(tries[tuple(rare.T)], kind="stable")].tolist()
         )
@@ -225,6 +225,10 @@ def _shortfalls(walker: Walker, options: BoundOptions, is_vacuous: bool) -> list
             "help, unless the policy really can be caught where it earns the least."
         )
     return notes
+
+
+def _name(element: Any) -> str:
+    return brief(element.tolist() if isinstance(element, np.ndarray) else element)
 
 
 def _some(names: Iterator[str], count: int) -> str:
