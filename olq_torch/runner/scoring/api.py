@@ -53,7 +53,7 @@ def evaluate(
 
     `against` is a second policy, which meets the same random numbers: see `Score.difference`.
     `objective` is by default the agent's or the environment's own, and `per-step` if no episode
-    ends. `action_mask=False` ignores the masks in `info`.
+    ends. `action_mask=False` ignores the environment's masks.
     """
     given = {"steps": steps, "objective": objective, "action_mask": action_mask}
     options = EvaluateOptions.parse(given, "evaluate")
