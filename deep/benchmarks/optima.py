@@ -1,4 +1,4 @@
-"""The optima of the clinic, criss-cross and dual sourcing, computed afresh beside those in use.
+"""The optima of the problems that can be solved, computed afresh beside those in use.
 
 python -m deep.benchmarks.optima [TASK]...
 
@@ -33,13 +33,15 @@ def optimal_cost(recipe: Dynamics) -> float:
         before = gain
         for _ in range(SWEEPS):
             q = np.array([cost + moves @ values for cost, moves in choices])
-            gain, values = q[:, start].min() - values[start], q.min(axis=0)
+            # Half a step, or the values of a periodic problem would swing for ever.
+            gain, values = q[:, start].min() - values[start], (values + q.min(axis=0)) / 2
     best = q.argmin(axis=0)
     return exact_cost(recipe, lambda x: best[listed.searchsorted(region.number(list(x.T)))])["cost"]
 
 
 if __name__ == "__main__":
-    solvable = [x.name for g in ("clinic", "medium", "dual-sourcing", "heavy") for x in GROUPS[g]]
+    groups = "small", "held-out", "clinic", "medium", "dual-sourcing", "heavy"
+    solvable = [problem.name for group in groups for problem in GROUPS[group]]
     for name in sys.argv[1:] or solvable:
         problem = TASKS[name]
         print(

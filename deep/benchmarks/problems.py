@@ -13,6 +13,7 @@ from gymnasium.vector.utils import batch_space
 
 from deep.benchmarks import chains, clinic
 from deep.benchmarks.chains import Region
+from deep.benchmarks.small_problems import SmallProblem
 from olq_torch.envs.built_in.criss_cross import CrissCross
 from olq_torch.envs.built_in.dual_sourcing import DualSourcing
 from olq_torch.envs.built_in.lost_sales import LostSales
@@ -22,7 +23,7 @@ from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 Values = Callable[[torch.Tensor], torch.Tensor]  # from observations to [B, A], as exported
 # The files that a result rests on, if it is played here and scored exactly.
 SOURCES = ("olq_torch/envs/built_in/", *(f"deep/benchmarks/{x}" for x in ("problems", "chains")))
-SOURCES += ("deep/benchmarks/clinic",)
+SOURCES += ("deep/benchmarks/clinic", "deep/benchmarks/small_problems")
 
 TOP = 100  # the bound of a count, where one is declared. Counts above it are shown as it.
 DECLARATIONS = {  # a space for so many counts, and how counts are shown in it
@@ -89,6 +90,8 @@ def draw_chances(recipe: Dynamics) -> np.ndarray:
             return np.full(recipe.max_demand + 1, 1 / (recipe.max_demand + 1))
         case LostSales():
             return recipe.demand_chances()
+        case SmallProblem():
+            return recipe.chances()
     return clinic.CHANCES
 
 
@@ -104,12 +107,14 @@ def region_of(recipe: Dynamics) -> Region:
             return Region([-200] + [0] * orders, [200] + [recipe.max_order] * orders)
         case LostSales():
             return Region([0] * recipe.lead_time, [size - 1 for size in recipe.sizes])
+        case SmallProblem():
+            return Region([0] * len(recipe.tops), recipe.tops, recipe.most_in_all)
     return Region([0, 0], [150, 150])
 
 
 def exact_cost(recipe: Dynamics, policy: chains.Policy) -> dict[str, Any]:
     chain = chains.follow(recipe, draw_chances(recipe), region_of(recipe), policy)
-    if isinstance(recipe, LostSales):
+    if isinstance(recipe, LostSales | SmallProblem):
         return {"cost": chain.mean_cost(chains.shares_by_stepping(chain))}
     if isinstance(recipe, CrissCross):  # no server ever idles, so every policy is stable
         return {"cost": chain.mean_cost(chains.shares_by_lumping(chain))}

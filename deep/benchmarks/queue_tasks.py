@@ -1,5 +1,6 @@
 """The queueing and inventory benchmarks, by group, each with the least cost that is known."""
 
+from deep.benchmarks import small_problems as small
 from deep.benchmarks.clinic import Clinic
 from deep.benchmarks.problems import Problem
 from olq_torch.envs.built_in.criss_cross import CrissCross
@@ -7,7 +8,16 @@ from olq_torch.envs.built_in.dual_sourcing import DualSourcing
 from olq_torch.envs.built_in.lost_sales import LostSales
 from olq_torch.envs.built_in.reentrant import Reentrant
 
-# `optima.py` computes the first three tables, which agree with the published figures.
+# `optima.py` computes the optima down to dual sourcing's. They agree with those published.
+TUNED_ON = {
+    small.Routing: 4.5855,
+    small.Repair: 5.4254,
+    small.Perishable: 3.1957,
+    small.Polling: 5.0654,
+    small.Tandem: 21.0843,
+    small.Battery: 12.3358,
+}
+HELD_OUT = {small.Trucks: 11.2160, small.Beds: 0.49132}
 CLINIC = 3.6556
 CRISS_CROSS = {  # Dai and Gluzman's regimes: the arrival rate, server 2's rate and the optimum
     "imbalanced-medium": (0.6, 1.5, 2.0836),
@@ -55,7 +65,13 @@ def zipkin(distribution: str, penalty: int, lead_time: int, optimum: float) -> P
     return Problem(f"{distribution}-p{penalty}-l{lead_time}", recipe, optimum, 500_000, 16)
 
 
+def small_problems(optima: dict[type, float]) -> list[Problem]:
+    return [Problem(kind.__name__.lower(), kind(), x, 500_000, 16) for kind, x in optima.items()]
+
+
 GROUPS = {
+    "small": small_problems(TUNED_ON),
+    "held-out": small_problems(HELD_OUT),
     "clinic": [Problem("clinic", Clinic(), CLINIC, 50_000, 1, "unbounded float")],
     "medium": [criss_cross("imbalanced-medium"), criss_cross("balanced-medium")],
     # The environment's own declaration, whole numbers in Box(0, inf), is the fifth.

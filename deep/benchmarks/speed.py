@@ -3,30 +3,27 @@
 python -m deep.benchmarks.speed
 """
 
-import copy
 import time
-import tomllib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import gymnasium
 import numpy as np
 import torch
-from gymnasium.wrappers import TimeLimit
 from stable_baselines3 import DQN
 from torch import nn
 
 import olq_torch as olq
-from deep.benchmarks.arcade import make_game
-from deep.benchmarks.results import agent_for
-from olq_torch.deep.agents.options import DeepOptions
+from deep.dueling_head import Dueling
+from deep.own_loss import expectile_loss
 
-ROUNDS = 7
+ROUNDS, POLE, COPIES = 7, "CartPole-v1", 512
+AS_THE_PEER = {"batch_size": 64, "train_every": 1, "learning_starts": 64}
 Runner = Callable[[int], Any]
 
 
 class OwnTorso(nn.Module):
-    """The built-in layers, in a class that the fast path cannot see into."""
+    """Two layers, in a class that the twin cannot see into."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -36,23 +33,49 @@ class OwnTorso(nn.Module):
         return self.second(self.first(inputs).relu()).relu()
 
 
-def ours(env: Any, **options: Any) -> Runner:
-    agent = agent_for(env, "olq-deep", 0, **options)
-    briefly = {"eval_episodes": 1, "eval_env": lambda: TimeLimit(copy.deepcopy(env), 1)}
+class OwnCounts(olq.deep.Counts):
+    """Visits to bins of the pole's angle, all in torch."""
+
+    def __init__(self, encoder: olq.deep.Encoder, actions: int) -> None:
+        super().__init__(encoder, actions)
+        self.edges, self.visits = torch.linspace(-1, 1, 31), torch.zeros(32, actions)
+
+    def forward(self, inputs: torch.Tensor, cells: torch.Tensor) -> torch.Tensor:
+        return self.visits[torch.bucketize(inputs[:, 2].contiguous(), self.edges)]
+
+    def add(self, inputs: torch.Tensor, cells: torch.Tensor, actions: torch.Tensor) -> None:
+        self.visits[torch.bucketize(inputs[:, 2], self.edges), actions] += 1
+
+
+def ours(env: Any, name: str = "olq-deep", **options: Any) -> Runner:
+    single = gymnasium.make(POLE, max_episode_steps=1)
+    agent = olq.make_agent(name, single.observation_space, single.action_space, **options)
+    briefly = {"eval_episodes": 1, "eval_env": lambda: single}
     return lambda steps: olq.run(env, agent, steps, log_every=steps, **briefly)
 
 
 def stable_baselines() -> Runner:
-    """A 64-64 network, a batch of 64 and one update a step, as `olq-deep` has on CartPole."""
+    """A 64-64 network, a batch of 64 and one update a step."""
     options = {"batch_size": 64, "train_freq": 1, "exploration_initial_eps": 0.05}
-    model = DQN("MlpPolicy", olq.make_env("CartPole-v1"), buffer_size=100_000, seed=0, **options)
+    model = DQN("MlpPolicy", olq.make_env(POLE), buffer_size=100_000, seed=0, **options)
     return lambda steps: model.learn(steps, reset_num_timesteps=False)
+
+
+def alone(envs: Any) -> Runner:
+    actions = np.random.default_rng(0).integers(2, size=(64, COPIES))
+    envs.reset(seed=0)
+
+    def play(steps: int) -> None:
+        for t in range(steps // COPIES):
+            envs.step(actions[t % len(actions)])
+
+    return play
 
 
 def compare(runners: dict[str, Runner], steps: int) -> None:
     """The first is the peer."""
     for run in runners.values():
-        run(300)  # past compilation, and the steps with no update
+        run(steps // 3)  # past compilation, and the steps with no update
     speeds = np.zeros((len(runners), ROUNDS))
     for lap in range(ROUNDS):
         for row, run in enumerate(runners.values()):
@@ -61,24 +84,31 @@ def compare(runners: dict[str, Runner], steps: int) -> None:
             speeds[row, lap] = steps / (time.process_time() - began)
     for name, found in zip(runners, speeds, strict=True):
         ratio = np.median(found / speeds[0])
-        print(f"{name}: {np.median(found):,.0f} steps a second, ratio {ratio:.2f}", flush=True)
+        print(f"{name}: {np.median(found):,.0f} steps a second, ratio {ratio:.3g}", flush=True)
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    variants = {
+        "built-in parts": {},
+        "a torso of one's own": {"torso": OwnTorso},
+        "a loss of one's own": {"loss": expectile_loss},
+        "heads of one's own": {"network": Dueling},
+        "counts of one's own": {"counts": OwnCounts},
+        "all in torch": {"compiled": False},
+    }
+    learners = {k: ours(olq.make_env(POLE), **AS_THE_PEER, **x) for k, x in variants.items()}
+    compare({"Stable-Baselines3's DQN": stable_baselines(), **learners}, steps=1000)
+
+    def copies() -> Any:
+        return gymnasium.make_vec(POLE, COPIES, vectorization_mode="vector_entry_point")
+
+    players = {
+        f"{name}, with learning off": ours(copies(), name, learning_starts=10**12)
+        for name in ("olq-deep", "dqn", "boot-dqn")
+    }
+    compare({f"{COPIES} CartPoles alone": alone(copies()), **players}, steps=200 * COPIES)
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    pole = "CartPole-v1"
-    on_the_pole = {
-        "CartPole, Stable-Baselines3's DQN": stable_baselines(),
-        "default options": ours(olq.make_env(pole)),
-        "a torso of one's own": ours(olq.make_env(pole), torso=OwnTorso),
-        "all in torch": ours(olq.make_env(pole), compiled=False),
-    }
-    compare(on_the_pole, steps=1000)
-    in_torch = tomllib.loads(Path("deep/benchmarks/breakout.toml").read_text())["agents"][0]
-    del in_torch["name"]
-    in_torch = DeepOptions.former_defaults | in_torch  # none of what images now get by default
-    on_breakout = {
-        "Breakout, breakout.toml": ours(make_game("Breakout", version=1), **in_torch),
-        "default options": ours(make_game("Breakout", version=1)),
-    }
-    compare(on_breakout, steps=1000)
+    main()

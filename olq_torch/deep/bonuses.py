@@ -79,11 +79,12 @@ class Bonuses:
         """b_n, from the counts of the actions taken."""
         return formulas.bonus(n, self.reward_scale)
 
-    def for_acting(self, q: Any, counts: Any) -> Any:
-        """The scores whose best is played. Both arguments are [B, A]."""
-        novelty = self.novelty * self.trust / (counts + 1) ** 2
-        q = q + (novelty if self.ceiling is None else (self.ceiling - q).clip(min=1) * novelty)
-        return q + formulas.bonus(counts, self.acting_bonus) if self.acting_bonus else q
+    def for_acting(self, q: Any, counts: Any, noise: Any = 1.0) -> Any:
+        """The scores whose best is played, from Q and the counts, [B, A], and σ, [B, 1]."""
+        if self.novelty:
+            novelty = self.novelty * self.trust / (counts + 1) ** 2
+            q = q + (novelty if self.ceiling is None else (self.ceiling - q).clip(min=1) * novelty)
+        return q + noise * formulas.bonus(counts, self.acting_bonus) if self.acting_bonus else q
 
     def for_targets(self, counts: Any, mask: Any) -> Optimism:
         novelty = self.target_scale / (counts + 1) ** 2

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from olq_torch.deep.advantage import OWN_SHARE, SharedAdvantage
 from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters, taken
 from olq_torch.deep.target import FrozenValue, backup
 from olq_torch.deep.update import Batch, find_loss, sample_shares, widen_gaps
@@ -19,8 +20,9 @@ Fit = Callable[[int, Tensor], None]  # brings head h to these targets
 def restart_heads(network: QNetwork, top: float, features: Tensor) -> None:
     """The paper's reset: every Q^h becomes max V̄ + H. `features` are of any observations."""
     value = top + len(network.heads(features))
-    if has_plain_heads(network):
-        network.weight.zero_()
+    if has_plain_heads(network) or isinstance(network, SharedAdvantage):
+        for weight in head_parameters(network):
+            weight.zero_()
         network.bias.fill_(value)
         return
     # Heads that are affine in the features are constant everywhere if they are at these.
@@ -37,6 +39,7 @@ def refit_heads(network: QNetwork, target: FrozenValue, batch: Batch, loss: Any 
     batch = widen_gaps(network, features, batch)
     shares = sample_shares(network, features, next_features, next_value, batch, find_loss(loss))
     make_fit = _ridge_fit if has_plain_heads(network) else _searching_fit
+    make_fit = _value_fit if isinstance(network, SharedAdvantage) else make_fit
     fit = make_fit(network, target, features, batch.actions, shares * torch.ones_like(next_value))
     for h in reversed(range(len(network.heads(features[:1])))):
         fit(h, backup(batch.rewards, batch.carry, next_value))
@@ -66,6 +69,26 @@ def _ridge_fit(
         changes = [s @ (errors[group] - level) for s, group in zip(solvers, groups, strict=True)]
         head = start + torch.stack(changes)
         network.weight[h], network.bias[h] = head[:, :-1].float(), (head[:, -1:] + level).float()
+
+    return fit
+
+
+def _value_fit(
+    network: Any, target: FrozenValue, features: Tensor, actions: Tensor, weights: Tensor
+) -> Fit:
+    """The same for each head's V. The gaps belong to no head, so they stay."""
+    network.weight[:] = network.weight.mean(0)
+    x = nn.functional.pad(features, (0, 1), value=1).cpu().double()
+    weights = (weights * network.weights(features, actions)).cpu().double()
+    weights /= weights.mean().clamp(min=1e-12)
+    solver = _ridge_solver(x, weights, RIDGE * x.square().sum(1).mean())
+
+    def fit(h: int, targets: Tensor) -> None:
+        errors = (targets - taken(network.heads(features), actions)[h]).cpu().double()
+        level = (weights * errors).mean()
+        change = (solver @ (errors - level)).float().to(features)
+        network.weight[h] += change[:-1] / (OWN_SHARE * network.value_size)
+        network.bias[h] += change[-1] + level.item()
 
     return fit
 

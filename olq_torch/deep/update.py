@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError, unknown
 from olq_torch.core.options import import_object
+from olq_torch.deep.advantage import SharedAdvantage
 from olq_torch.deep.bonuses import Optimism
-from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters, taken
+from olq_torch.deep.head_steps import head_step
+from olq_torch.deep.network import QNetwork, taken
 from olq_torch.deep.target import backward_targets, joint_targets
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -71,15 +73,15 @@ def backward_sweep(
     `next_value` is V̄, which head H uses. The torso is left as it is.
     """
     q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
-    steps = normalised_steps(features, next_features, batch, actions=next_q.shape[1])
+    step = head_step(network, features, next_features, batch, actions=next_q.shape[1])
 
     def learned(h: int, targets: Tensor) -> Tensor:
-        return steps * (targets - q[h]) @ features @ next_features.T
+        return step.effect(targets - q[h])
 
     targets = backward_targets(
         batch.rewards, batch.carry, next_q, next_value, batch.optimism, learned
     )
-    step_heads(network, features, steps * (targets - q)[:, None])
+    step.take(targets - q)
     return targets
 
 
@@ -89,50 +91,10 @@ def joint_sweep(
 ) -> Tensor:
     """Like `backward_sweep`, but every target comes from the heads as they were."""
     q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
-    steps = normalised_steps(features, next_features, batch, actions=next_q.shape[1])
+    step = head_step(network, features, next_features, batch, actions=next_q.shape[1])
     targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
-    step_heads(network, features, steps * (targets - q)[:, None])
+    step.take(targets - q)
     return targets
-
-
-def normalised_steps(features: Tensor, next_features: Tensor, batch: Batch, actions: int) -> Tensor:
-    """[A, B] gradient steps, shrunk by how much each sample overlaps those of the same action.
-
-    So the heads never overshoot, and on one-hot features a step of α is the tabular update.
-    Nor may a sample move any next value by more than its own error: that would grow from head to
-    head, as it can when an action's only sample has small features.
-    """
-    chosen = nn.functional.one_hot(batch.actions, actions).T.to(features.dtype)
-    size = features.abs()
-    overlap = (chosen @ size) @ size.T
-    reach = batch.step_sizes * features.norm(dim=1) * next_features.norm(dim=1).max()
-    return chosen * batch.step_sizes / torch.maximum(overlap, reach).clamp_(min=1e-6)
-
-
-@torch.no_grad()
-def step_heads(network: QNetwork, features: Tensor, pulls: Tensor) -> None:
-    """A gradient step on the heads alone, which raises Q where `pulls`, [H, A, B], is positive."""
-    plain_step = pulls @ features
-    if has_plain_heads(network):
-        network.weight.add_(plain_step)
-        return
-    bias = getattr(network, "bias", None)
-    if weights := [p for p in head_parameters(network) if p is not bias]:
-        with torch.enable_grad():
-            q = network.heads(features)
-            steps = torch.autograd.grad(q, weights, pulls, materialize_grads=True)
-        share = share_of_step(plain_step, torch.cat([step.flatten() for step in steps]))
-        for weight, step in zip(weights, steps, strict=True):
-            weight.add_(step, alpha=share)
-
-
-def share_of_step(plain_step: Any, own_step: Any) -> float:
-    """How much of a gradient step heads of one's own may take, to move Q as plain ones would.
-
-    A gradient step moves Q along the pulls by its own squared length.
-    """
-    plain, own = (float(x @ x) for x in (plain_step.reshape(-1), own_step))
-    return plain / own if own > plain else 1.0
 
 
 def train_step(
@@ -157,7 +119,13 @@ def train_step(
         swept = batch._replace(step_sizes=batch.step_sizes * shares)
         targets = sweep(network, features.detach(), next_features, next_value, swept)
     q = taken(network.heads(features), batch.actions)
-    return descend(optimizer, q, targets, batch.weights, loss, max_grad_norm)
+    if not isinstance(network, SharedAdvantage):
+        return descend(optimizer, q, targets, batch.weights, loss, max_grad_norm)
+    with torch.no_grad():
+        weights = network.weights(features, batch.actions)
+        weights *= 1 if batch.weights is None else batch.weights
+    noise_loss = network.noise_loss(features, batch.actions, targets - q.detach())
+    return descend(optimizer, q, targets, weights, loss, max_grad_norm, besides=noise_loss)
 
 
 def descend(
@@ -167,13 +135,14 @@ def descend(
     weights: Tensor | None,
     loss: Loss,
     max_grad_norm: float | None,
+    besides: Tensor | float = 0.0,
 ) -> Outcome:
-    """One step of the optimiser on `loss`."""
+    """One step of the optimiser on `loss`, and on another loss `besides`."""
     if weights is not None:  # scaling the gradient works even for a loss that is one number
         q = q.detach() + weights * (q - q.detach())
     value = evaluate_loss(loss, q, targets)
     optimizer.zero_grad()
-    value.backward()
+    (value + besides).backward()
     parameters = [p for group in optimizer.param_groups for p in group["params"]]
     norm = nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
     if max_grad_norm is not None:

@@ -79,6 +79,7 @@ def write_report(
     certified = [folder for folder in folders if (folder / "certificate.json").exists()]
     experiments = [f for f in folders if f not in certified or (f / "summary.json").exists()]
     groups, notes, failures = select(experiments, options)
+    notes = [*notes, *_presets(groups)]
     rows = comparison(groups, options.measure)
     overall = (
         ratios(groups, main_measure(groups, options.measure), options.baseline) if groups else []
@@ -155,6 +156,15 @@ def _styles(groups: list[Group]) -> dict[str, layout.Style]:
     """Alike in every figure."""
     learners = {group.label: bool(layout.agent_grid(group)) for group in groups}
     return layout.styles_for(list(learners), list(learners.values()))
+
+
+def _presets(groups: list[Group]) -> list[str]:
+    taken = dict.fromkeys((group.label, group.runs[0].get("preset")) for group in groups)
+    return [
+        f"{label} took the preset {name}: a practical setting, with no proof."
+        for label, name in taken
+        if name not in (None, "none")
+    ]
 
 
 def _results(

@@ -30,6 +30,8 @@ class Result:
     eval_high: float | None = None
     eval_settled: bool | None = None
     """False if such a reward was still drifting."""
+    preset: str | None = None
+    """The setting that a deep agent took."""
 
     @property
     def curves(self) -> dict[str, np.ndarray]:

@@ -136,6 +136,7 @@ class Session:
             eval_low=score.low if score and score.has_interval else None,
             eval_high=score.high if score and score.has_interval else None,
             eval_settled=score.has_settled if score else None,
+            preset=self.player.options.get("preset"),
         )
 
     def state_dict(self) -> dict[str, Any]:

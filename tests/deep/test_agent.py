@@ -9,6 +9,7 @@ from helpers import Bandit, agent_for, small_agent, through_disk, train
 from torch import nn
 
 import olq_torch as olq
+from olq_torch.deep.agents.presets import schedule
 from olq_torch.deep.counts.counters import (
     ExactCounter,
     GridCounter,
@@ -187,6 +188,10 @@ def test_a_long_run_sets_what_the_user_left_open_also_in_a_remade_agent(name):
     for learner in (agent, remade):
         learner.prepare(task, 500_000)
     loaded.load_state_dict(through_disk(agent.state_dict()))
-    assert (agent.options.batch_size, agent.options.train_every) == (7, 64)
+    assert (
+        (agent.options.batch_size, agent.options.train_every)
+        == (7, schedule(500_000)["train_every"])
+        != (7, 1)
+    )
     assert agent.options == remade.options == loaded.options
     assert {x.optimizer.param_groups[0]["lr"] for x in (agent, remade, loaded)} == {3e-3}

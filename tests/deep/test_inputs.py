@@ -146,7 +146,7 @@ def test_stacked_frames_keep_their_pixels_in_place():
         (Discrete(3), "a"),
         (MultiDiscrete([2, 2]), [0, -1]),
         (MultiBinary(2), [0, 2]),
-        (Box(0, 1, (2,)), [0, 1.1]),
+        (Box(0, 1, (2,)), [0, 1e300]),
         (Box(0, 1, (2,)), [0]),
         (image(2), [0, 300]),
         (image(2), [0, 0.5]),
@@ -164,9 +164,17 @@ def test_a_value_outside_its_space_is_refused_and_nothing_is_learned(space, valu
     assert agent.steps == len(agent.replay) == 0
 
 
-def test_loose_bounds_can_be_let_pass():
-    agent = olq.make_agent("olq-deep", Box(0, 1, (2,)), Discrete(1), check_bounds=False)
-    assert agent.act([0, 5]) == 0
+@pytest.mark.parametrize("name", ["olq-deep", "dqn", "boot-dqn"])
+@pytest.mark.parametrize("dtype", [np.float32, np.int64])
+def test_a_number_outside_its_box_gets_one_note_unless_it_is_to_be_refused(name, dtype):
+    space = Box(0, 2, (2,), dtype)
+    agent = olq.make_agent(name, space, Discrete(1))
+    agent.act([0, 2])
+    assert agent.notes == []
+    assert agent.act([0, 5]) == agent.act([7, 0]) == 0
+    assert ["held 5" in note for note in agent.notes] == [True]
+    with pytest.raises(olq.InputError, match="check_bounds"):
+        olq.make_agent(name, space, Discrete(1), check_bounds=True).act([0, 5])
 
 
 def test_exact_cells_are_the_tabular_agents_states():
@@ -207,7 +215,7 @@ def test_replay_gives_back_the_last_steps_whatever_it_shares(capacity, moves, sa
 
 
 def test_replay_holds_each_observation_once():
-    agent, _ = train(Bandit(Box(0, 1, (8,))), "olq-deep", 50)
+    agent, _ = train(Bandit(Box(0, 1, (8,))), "olq-deep", 50, multi_step=1)
     assert len(agent.state_dict()["replay"]["observation"]) == 60  # ten episodes of five steps
     olq.make_agent("olq-deep", image(4, 84, 84), Discrete(4), replay_size=100_000)
 

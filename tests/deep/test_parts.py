@@ -87,7 +87,7 @@ def test_a_part_takes_effect_and_resumes_exactly(options):
 
 
 def replace_layer(agent):
-    agent.network.torso[1] = nn.Tanh()
+    agent.network.torso[-1] = nn.Tanh()
 
 
 CHANGES = {

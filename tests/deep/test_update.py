@@ -97,6 +97,7 @@ def test_a_diverging_loss_names_its_step():
 @pytest.mark.parametrize("compiled", [True, False])
 def test_a_lone_sample_with_small_features_does_not_blow_up_the_sweep(compiled):
     options = {"hidden": [], "novelty": 0, "bonus": 0, "learning_starts": 1, "batch_size": 1}
+    options |= {"preset": "none"}
     agent = olq.make_agent("olq-deep", Box(0, 1, (1,)), Discrete(1), compiled=compiled, **options)
     agent.prepare(Task("per-episode", None, None), steps=1)
     agent.update([0.01], 0, 1.0, [1.0])
@@ -132,7 +133,7 @@ def test_hashing_an_observation_uses_one_blas_thread(monkeypatch):
         return cells(*arguments)
 
     space = Box(0, 1, (40,), seed=0)
-    agent, seen = olq.make_agent("olq-deep", space, Discrete(2)), space.sample()
+    agent, seen = olq.make_agent("olq-deep", space, Discrete(2), counter="simhash"), space.sample()
     monkeypatch.setattr(SimHashCounter, "cells", watched)
     with pools.limit(limits=2):
         agent.update(seen, agent.act(seen), 0.0, space.sample())

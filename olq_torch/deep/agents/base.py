@@ -1,7 +1,7 @@
 """What the deep agents share: their parts, taking in rounds of steps, and when to train."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,11 +12,13 @@ from olq_torch.agents.learner import Learner
 from olq_torch.agents.rewards import range_note
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.deep import update
-from olq_torch.deep.agents import parts, presets, signals
+from olq_torch.deep.agents import parts, presets, signals, timing
 from olq_torch.deep.agents.blas import on_one_thread
+from olq_torch.deep.agents.draws import best_at_random, near_best_at_random
 from olq_torch.deep.agents.options import ReplayOptions
 from olq_torch.deep.agents.trainer import Parts, Trainer
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors
+from olq_torch.deep.encoding.torsos import follow_data
 from olq_torch.deep.policy.greedy import GreedyPolicy
 from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Experience, Replay, Transitions
@@ -30,6 +32,8 @@ from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import Task
 
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
+SURVEY = 512  # replayed steps on which the scales of inputs and values are judged
+FOLLOWING = 0.05  # the share of the way to those scales that the inputs' go in an epoch
 DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
@@ -52,11 +56,14 @@ class DeepAgent(Learner):
         super().__init__(observation_space, action_space, seed, **options)
         self._given = set(options)
         self._defaulted = self.Options.model_fields.keys() - self._given - checkpoint.NOT_CARRIED
-        self.options = presets.for_spaces(self.options, self._given, observation_space)
+        self.options = presets.for_spaces(
+            self.options, self._given, observation_space, self._actions.size
+        )
         self._torch_seed, numpy_seed = parts.stream_seeds(self.seed)
         self._rng = np.random.default_rng(numpy_seed)
         self.per_episode = self.options.objective == "per-episode"
         self._decay_end = 0  # what `decay_steps = "auto"` stands for
+        self._surveys = 0  # times that the inputs' scale has been judged
         self._outcome = update.Outcome(loss=0.0, gradient_norm=0.0)
         self._build()
 
@@ -73,7 +80,7 @@ class DeepAgent(Learner):
         self.replay = parts.make_replay(o, self.encoder, actions, getattr(self, "counts", None))
         self.scaler = RewardScaler(least_unit=o.least_unit)
         self.scaler.start(o.reward_range)
-        self._accumulator = Accumulator(o.multi_step, actions)
+        self._accumulator = Accumulator(self.encoder.record, actions)
         self._masks, self._trainer = KnownMasks(self.encoder, actions), Trainer()
         self._detours: tuple[int, Any] | None = None  # and the step at which they were found
 
@@ -85,13 +92,16 @@ class DeepAgent(Learner):
         if self.steps == 0:
             if task.model:
                 self.scaler.start(self.options.reward_range or task.model.reward_range)
-            rate, self.options = self.options.learning_rate, presets.for_run(self.options, steps)
-            for group in self.optimizer.param_groups:
-                if group["lr"] == rate:  # else the user has set it
-                    group["lr"] = self.options.learning_rate
+            self._fit_to_run(steps)
         if self.options.decay_steps == "auto" and self.steps + steps >= presets.DECAYING_RUN:
             self._decay_end = self.steps + steps
         self._trainer.compile(self._parts)
+
+    def _fit_to_run(self, steps: int) -> None:
+        rate, self.options = self.options.learning_rate, presets.for_run(self.options, steps)
+        for group in self.optimizer.param_groups:
+            if group["lr"] == rate:  # else the user has set it
+                group["lr"] = self.options.learning_rate
 
     # What a subclass supplies
 
@@ -99,7 +109,7 @@ class DeepAgent(Learner):
         raise NotImplementedError
 
     def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
-        """[B, A], whose best is played. `draws` has a uniform number for each observation."""
+        """[B, A], whose best is played. `draws[:, 0]` has a uniform number for each observation."""
         raise NotImplementedError
 
     def _batch(self, steps: Transitions, pace: float) -> update.Batch:
@@ -115,11 +125,13 @@ class DeepAgent(Learner):
     def _after_steps(self) -> None:
         """Called after `_visit` and any update."""
 
+    def _refit_cells(self) -> bool:
+        """Called before an update. Says whether observations now have other cells."""
+        return False
+
     def _steps_until_due(self) -> int:
         """How many steps may be taken in at once. A subclass lowers it for work of its own."""
-        o = self.options
-        first = max(self.steps + 1, o.learning_starts)
-        return first + -first % o.train_every - self.steps
+        return timing.next_update(self.options, self.steps) - self.steps
 
     @property
     def _discount(self) -> float:
@@ -157,11 +169,13 @@ class DeepAgent(Learner):
             scores = self._greedy.scores(records)
         else:
             draws = self._rng.random((len(records), 1 + self._actions.size))
-            scores = self._scores(observations, records, draws[:, 0], lanes)
+            scores = self._scores(observations, records, draws, lanes)
         if (masks := self._masks.complete(records, masks, remember=not greedy)) is not None:
             scores = np.where(masks, scores, -np.inf)
-        # Complex numbers compare by their real parts first, so the draws only break ties.
-        return (scores if greedy else scores + 1j * draws[:, 1:]).argmax(1)
+        if greedy:
+            return scores.argmax(1)
+        is_soft = getattr(self.options, "temperature", 0)
+        return (near_best_at_random if is_soft else best_at_random)(scores, draws)
 
     def policy(self) -> Array:
         return self._greedy.table()
@@ -196,15 +210,19 @@ class DeepAgent(Learner):
             end = self._look_ahead(steps, start, start + self._steps_until_due())
             is_whole = end - start == len(steps.lanes)
             piece = whole if is_whole else part_of(whole, slice(start, end))
-            truncated, self.replay.discount = steps.truncated[start:end], self._discount
-            for transitions in self._accumulator.push(piece, truncated, self._discount):
-                self.replay.add_batch(transitions)
+            truncated = steps.truncated[start:end]
+            done = self._accumulator.push(piece, truncated, o.multi_step, self._discount)
+            if len(done.lane):
+                self.replay.add_batch(done)
             self.steps += end - start
             self._visit(piece, truncated)
             if self.steps >= o.learning_starts and len(self.replay):
                 if self.scaler.is_stale:
                     self._fit_reward_scale()
-                if self.steps % o.train_every == 0:
+                if self.steps % timing.interval(o, self.steps) == 0:
+                    if self._refit_cells():
+                        cells = (self._cells(None, x) for x in (whole.record, whole.next_record))
+                        whole = whole._replace(cell=next(cells), next_cell=next(cells))
                     self._train_and_check()
             self._after_steps()
             start = end
@@ -242,10 +260,11 @@ class DeepAgent(Learner):
         return start + len(rewards)
 
     def _train_and_check(self) -> None:
-        end = self._decay_end if self.options.decay_steps == "auto" else self.options.decay_steps
-        pace = max(1 - self.steps / end, 0.02) if end else 1.0
-        steps = self._sample(self.options.batch_size)
-        with _slowed(self.optimizer, pace) if pace < 1 else contextlib.nullcontext():
+        if not self._surveys:
+            self._follow_data()
+        self.replay.discount = self._discount
+        steps, pace = self._sample(self.options.batch_size), self._pace
+        with timing.slowed(self.optimizer, pace) if pace < 1 else contextlib.nullcontext():
             outcome = self._train(steps, pace)
         if parts.overrides(self.replay, Replay, "feedback"):
             with self._own_noise(4):
@@ -271,9 +290,26 @@ class DeepAgent(Learner):
         if len(self.replay):
             self.scaler.fit(self.replay, self.per_episode)
 
+    def _follow_data(self) -> None:
+        """Bring the scale of the inputs nearer to that of replay. At first that is a mean."""
+        self._surveys += 1
+        if self.options.standardise:
+            share = max(FOLLOWING * self._pace, 1 / self._surveys)
+            inputs = as_tensors(self._survey().inputs, self.encoder.device)
+            follow_data(self.network.torso, inputs, share)
+            if self._surveys == 1:
+                follow_data(self.target.network.torso, inputs, share)
+
+    def _survey(self) -> Transitions:
+        return self.replay.gather(self.replay.uniform_rows(SURVEY, self._rng), self._inputs)
+
+    @property
+    def _pace(self) -> float:
+        end = self.options.decay_steps
+        return timing.remaining(self.steps, self._decay_end if end == "auto" else end)
+
     def _has_trained_within(self, steps: int) -> bool:
-        latest = self.steps - self.steps % self.options.train_every
-        return latest >= max(self.options.learning_starts, self.steps - steps + 1, 1)
+        return timing.has_trained_within(self.options, self.steps, steps)
 
     # Reaching the parts
 
@@ -299,7 +335,7 @@ class DeepAgent(Learner):
 
     def _q(self, inputs: Any) -> Array:
         """[B, H, A]."""
-        return self._trainer.q(self._parts, inputs)
+        return self._trainer.q_and_noise(self._parts, inputs)[0]
 
     def _noise_seed(self, purpose: int) -> int:
         return self._torch_seed + 8 * self.steps + purpose + 1
@@ -358,16 +394,3 @@ class DeepAgent(Learner):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
         self._detours = None
-
-
-@contextlib.contextmanager
-def _slowed(optimizer: Any, pace: float) -> Iterator[None]:
-    """The rates are put back afterwards, so decay also works on top of a user's own schedule."""
-    rates = [group["lr"] for group in optimizer.param_groups]
-    for group in optimizer.param_groups:
-        group["lr"] = group["lr"] * pace
-    try:
-        yield
-    finally:
-        for group, rate in zip(optimizer.param_groups, rates, strict=True):
-            group["lr"] = rate

@@ -5,7 +5,7 @@ is drawn every `redraw_every` steps, which is a variant.
 """
 
 import copy
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -29,8 +29,8 @@ UNDRAWN = -1
 
 
 class BootDqnOptions(ReplayOptions):
-    follows_presets: ClassVar[bool] = False
-
+    preset: Literal["auto", "numbers", "names", "images", "boards", "none"] = "none"
+    """The setting that fills in the options you leave open."""
     members: Annotated[int, Field(ge=1, le=1024)] = 20
     """K, the number of networks. They share no weights."""
     prior_scale: NonNegative = 5.0
@@ -83,7 +83,7 @@ class BootDqn(DeepAgent):
 
     def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
         members = self._members_of(lanes)
-        fresh = (draws * self.options.members).astype(np.int64)
+        fresh = (draws[:, 0] * self.options.members).astype(np.int64)
         members[lanes] = np.where(members[lanes] == UNDRAWN, fresh, members[lanes])
         self._members = members.tolist()
         return self._q(self._inputs(records))[np.arange(len(records)), members[lanes]]

@@ -66,7 +66,7 @@ class Dqn(DeepAgent):
 
     def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
         # Where all scores are 0, breaking the tie picks among the allowed actions evenly.
-        return self._q(self._inputs(records))[:, 0] * (draws >= self.epsilon)[:, None]
+        return self._q(self._inputs(records))[:, 0] * (draws[:, :1] >= self.epsilon)
 
     def _batch(self, steps: Transitions, pace: float) -> Batch:
         rewards = steps.rewards
@@ -102,6 +102,7 @@ class Dqn(DeepAgent):
         if self.steps % every == 0 and self._has_trained_within(every):
             self.target.network.load_state_dict(self.network.state_dict())
             self._fit_reward_scale()
+            self._follow_data()
 
     def _own_measures(self, seen: Transitions) -> dict[str, float]:
         return {"epsilon": self.epsilon}

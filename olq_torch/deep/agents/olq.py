@@ -3,27 +3,30 @@
 Lines 12 to 14 are in `update.py` and `target.py`. `deep/plain_loop.py` is all of it as one loop.
 """
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
-from torch import Tensor
+from torch import Tensor, nn
 
 from olq_torch.deep import resets, update
-from olq_torch.deep.agents import parts, quantities, signals
-from olq_torch.deep.agents.base import DeepAgent
+from olq_torch.deep.advantage import SharedAdvantage
+from olq_torch.deep.agents import parts, presets, quantities, signals, timing
+from olq_torch.deep.agents.base import SURVEY, DeepAgent
+from olq_torch.deep.agents.draws import random_heads
 from olq_torch.deep.agents.options import DeepOptions
-from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
+from olq_torch.deep.bonuses import Bonuses, Optimism, block, repeat_if_stayed
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
 from olq_torch.deep.encoding import as_tensors
-from olq_torch.deep.network import QNetwork
+from olq_torch.deep.network import has_plain_heads
 from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.target import FrozenValue
 from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 
-SURVEY = 512  # replayed observations on which V̄'s range and level are judged
+FIRST_HORIZON = 5  # steps, for `foresight`
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -32,45 +35,60 @@ class DeepOLQ(DeepAgent):
 
     Options = DeepOptions
     saved_parts = (*DeepAgent.saved_parts, "counts", "sweep", "reset")
-    saved_values = ("epoch", "_epoch_steps", "_finds", "has_quantities")
+    saved_values = ("epoch", "_epoch_steps", "_finds", "_recounted", "has_quantities")
     epoch, _epoch_steps, _finds = 1, 0, 0
+    _recounted = 0  # the step at which the cells were last fitted
     has_quantities: bool | None = None  # whether the actions are amounts, once that is judged
 
     def _make_networks(self, make_torso: Any) -> None:
-        o, actions, torso = self.options, self._actions.size, make_torso()
-        features = parts.try_torso(torso, self.encoder)
-        sizes = features.shape[1], o.horizon, actions
-        self.network = parts.make("network", o.network, QNetwork, torso, *sizes)
-        self.target = parts.make("target", o.target, FrozenValue, self.network)
-        self.counts = parts.make_counts(o, self.encoder, actions, self._torch_seed)
+        o = self.options
         self.sweep = parts.own_part("update", o.update, list(SWEEPS)) or SWEEPS[o.update]
         self.reset = parts.own_part("reset", o.reset, ["warm", "refit", "hard"]) or o.reset
+        self._make_heads(make_torso())
+        self.counts = parts.make_counts(o, self.encoder, self._actions.size, self._torch_seed)
+
+    def _make_heads(self, torso: nn.Module) -> None:
+        o, features = self.options, parts.try_torso(torso, self.encoder)
+        self.network = parts.make_network(o, torso, features.shape[1], self._actions)
+        self.target = parts.make("target", o.target, FrozenValue, self.network.to(features.device))
         if self.reset == "hard":  # line 2: V̄ starts at H
             self.target.level.fill_(-o.horizon)
             resets.restart_heads(self.network, o.horizon, features)
+
+    def _fit_to_run(self, steps: int) -> None:
+        """The objective may call for other heads. Those that the user has worked on stay."""
+        if not parts.has_untouched_heads(self.network, self.target, self.optimizer):
+            self.options = presets.with_same_heads(self.options)
+        heads = self.options.network
+        super()._fit_to_run(steps)
+        if self.options.network != heads:
+            self._make_heads(self.network.torso)
+            for part in (self.network, self.target):
+                part.to(self.encoder.device).eval()
+            self.optimizer.param_groups[0]["params"] = list(self.network.parameters())
 
     # Algorithm 1
 
     def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
         inputs = self._inputs(records)
-        q = self._q(inputs)
-        q = q[np.arange(len(q)), (draws * q.shape[1]).astype(np.int64)]  # line 8: a random head
-        return self.bonuses.for_acting(q, self._counts(inputs, self._cells(observations, records)))
+        q, spread = self._trainer.q_and_noise(self._parts, inputs)
+        noise = 1.0 if spread is None else spread[:, None]
+        counts = self._counts(inputs, self._cells(observations, records))
+        scores = self.bonuses.for_acting(random_heads(q, draws), counts, noise)  # line 8
+        return scores / (heat * noise) if (heat := self.options.temperature) else scores
 
     def _visit(self, piece: Experience, truncated: Array) -> None:
         """Line 10."""
         self._epoch_steps += len(piece.cell)
+        has_table = isinstance(self.counts, CellCounts)
         if self._counts_add_singly:  # so there is one step
-            pair = piece.cell.item(), piece.action.item()
-            is_first: Any = isinstance(self.counts, CellCounts) and self.counts.table[pair] == 0
+            is_first = [has_table and self.counts.table[piece.cell[0], piece.action[0]] == 0]
             step = self._inputs(piece.record), piece.cell, piece.action
             with self._own_noise(1):
                 self.counts.add(*as_tensors(step, self.encoder.device))
         else:
-            is_first = isinstance(self.counts, CellCounts) and self.counts.visit(
-                piece.cell, piece.action
-            )
-        self._finds += int(np.count_nonzero(is_first & (piece.reward > self.scaler.shift)))
+            is_first = self.counts.visit(piece.cell, piece.action).tolist() if has_table else []
+        self._finds += sum(r > self.scaler.shift for r in compress(piece.reward.tolist(), is_first))
 
     def _batch(self, steps: Transitions, pace: float) -> update.Batch:
         """All that line 13 needs. Both the torch update and its twin learn from this."""
@@ -79,7 +97,7 @@ class DeepOLQ(DeepAgent):
         step_sizes = formulas.step_size(n.clip(1), o.C) if o.C else np.full_like(n, o.head_step)
         masks = steps.next_masks
         gap_shares = np.full_like(n, self._gap_share) if self._gap_share else None
-        if o.consistent and self._discount < 1:
+        if o.consistent and self.per_episode and o.discount < 1:
             masks = repeat_if_stayed(masks, steps.actions, steps.stayed)
             if gap_shares is not None:  # with both, such an action's value would run away
                 gap_shares[steps.stayed] = 0
@@ -89,7 +107,7 @@ class DeepOLQ(DeepAgent):
             actions=steps.actions,
             rewards=self.scaler(steps.rewards, steps.durations) + bonuses.for_reward(n),
             carry=steps.discounts,
-            optimism=bonuses.for_targets(self._counts(steps.next_inputs, steps.next_cells), masks),
+            optimism=self._optimism(steps.next_inputs, steps.next_cells, masks),
             step_sizes=step_sizes * pace,
             weights=steps.weights,
             gap_shares=gap_shares,
@@ -100,7 +118,7 @@ class DeepOLQ(DeepAgent):
         if parts.overrides(self.counts, Counts, "learn"):
             with self._own_noise(7), torch.enable_grad():
                 self.counts.learn(*as_tensors((steps.inputs, steps.actions), self.encoder.device))
-        if strength := self.options.smooth_actions:
+        if (strength := self.options.smooth_actions) and has_plain_heads(self.network):
             if self.has_quantities is None:
                 self.has_quantities = quantities.judge(self.replay)
             if self.has_quantities:
@@ -119,14 +137,16 @@ class DeepOLQ(DeepAgent):
         if is_hard and self.encoder.is_index:  # max V̄ is then the paper's
             inputs, optimism = self._all_states()
         else:
-            rows = self.replay.uniform_rows(SURVEY, self._rng)
-            inputs, optimism = self._next_states(self.replay.gather(rows, self._inputs))
+            inputs, optimism = self._next_states(self._survey())
+        if isinstance(self.network, SharedAdvantage):
+            self.network.resize(self.network.torso(inputs))
         span = o.span if self.epoch % o.K == 0 else None  # lines 17 and 21
         centre = not (is_hard or self.per_episode)
         values = self.target.refresh(self.network, inputs, optimism, span, centre)
         if o.cap_values and self.per_episode and not is_hard:
             self.target.cap(self.scaler.best, o.discount)
         self._fit_reward_scale()
+        self._follow_data()
         if is_hard:  # line 4
             resets.restart_heads(self.network, float(values.max()), self.network.torso(inputs))
             self.counts.reset()
@@ -170,7 +190,11 @@ class DeepOLQ(DeepAgent):
 
     @property
     def _discount(self) -> float:
-        return self.options.discount if self.per_episode else 1.0
+        """A queue's far future is mostly noise until there are data enough to judge it by."""
+        o = self.options
+        if self.per_episode:
+            return o.discount
+        return 1 - self._pace / (FIRST_HORIZON + o.foresight * self.epoch) if o.foresight else 1.0
 
     @property
     def _gap_share(self) -> float:
@@ -180,7 +204,8 @@ class DeepOLQ(DeepAgent):
     @property
     def _epoch_length(self) -> int:
         o = self.options
-        return formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth)
+        length = formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth)
+        return max(length * timing.interval(o, self.steps) // o.train_every, 1)  # as many updates
 
     def _steps_until_due(self) -> int:
         most = 1 if self._counts_add_singly else max(self._epoch_length - self._epoch_steps, 1)
@@ -189,8 +214,24 @@ class DeepOLQ(DeepAgent):
     def _fit_reward_scale(self) -> None:
         if self.reset == "hard":  # as in the paper, the scale is fixed
             self.scaler.is_stale = False
-        else:
-            super()._fit_reward_scale()
+            return
+        unit = self.scaler.unit
+        super()._fit_reward_scale()
+        if isinstance(self.network, SharedAdvantage) and self._surveys:  # values keep their meaning
+            for part in (self.network, self.target.network):
+                part.change_unit(unit / self.scaler.unit)
+            for bound in (self.target.ceiling, self.target.level):
+                bound.mul_(unit / self.scaler.unit)
+
+    def _refit_cells(self) -> bool:
+        """Each time that the run has doubled its length."""
+        is_due = self.steps >= 2 * self._recounted and getattr(self.counts, "is_fitted", False)
+        if is_due:
+            self._recounted = self.steps
+            rows = self.replay.uniform_rows(4 * SURVEY, self._rng)
+            self.counts.counter.fit(self.replay.records(rows))
+            self.replay.recount(self.counts)
+        return is_due
 
     def _next_states(self, steps: Transitions) -> tuple[Any, Optimism]:
         return self._states(steps.next_inputs, steps.next_cells, steps.next_masks)
@@ -202,8 +243,13 @@ class DeepOLQ(DeepAgent):
 
     def _states(self, inputs: Any, cells: Array, masks: Array) -> tuple[Any, Optimism]:
         """The arguments of V̄."""
-        optimism = self.bonuses.for_targets(self._counts(inputs, cells), masks)
-        return as_tensors((inputs, optimism), self.encoder.device)
+        return as_tensors((inputs, self._optimism(inputs, cells, masks)), self.encoder.device)
+
+    def _optimism(self, inputs: Any, cells: Array, masks: Array) -> Optimism:
+        bonuses = self.bonuses
+        if not bonuses.target_scale:  # counts would change nothing, and take time to read
+            return Optimism(np.zeros(masks.shape, np.float32), block(masks), bonuses.top)
+        return bonuses.for_targets(self._counts(inputs, cells), masks)
 
     # Looking inside
 

@@ -17,17 +17,25 @@ Plugin = str | Callable[..., Any]
 class ReplayOptions(AgentOptions):
     """What all the deep agents share."""
 
-    former_defaults: ClassVar[dict[str, Any]] = {"multi_step": 1}
-    follows_presets: ClassVar[bool] = True
+    former_defaults: ClassVar[dict[str, Any]] = {
+        "multi_step": 1,
+        "preset": "none",
+        "standardise": False,
+        "ramp_updates": None,
+    }
 
+    preset: Literal["auto", "numbers", "names", "images", "boards", "none"] = "auto"
+    """The setting that fills in the options you leave open. `auto` goes by the observations."""
     encoder: Plugin = "structured"
     """`structured`, `flat`, or your own `Encoder`: called with the observation space."""
     channels: Literal["auto", "first", "last"] = "auto"
     """Whether an image's channels come before its height and width, or after them."""
-    check_bounds: bool = True
-    """Refuse an observation outside the bounds of its Box."""
+    check_bounds: bool = False
+    """Refuse an observation outside the bounds of its Box. Otherwise it gets a note."""
     torso: Plugin = "auto"
     """`auto`, `mlp`, `conv`, an `nn.Module`, or your own: called with the input's shape."""
+    standardise: bool = False
+    """Have the built-in torso scale numbers by the data, and not by their bounds."""
     hidden: list[Width] = Field([64, 64], max_length=64)
     """Widths of the built-in torsos' dense layers."""
     train_mode: bool = False
@@ -56,10 +64,12 @@ class ReplayOptions(AgentOptions):
     """Transitions in an update."""
     train_every: Count = 1
     """Steps between updates."""
+    ramp_updates: Count | None = None
+    """If set, updates come at every step at first, and half as often after each so many."""
     learning_starts: Count = 64
     """Steps before the first update."""
     fit_to_run: list[str] = Field([])
-    """Options that a long per-step run may set for itself, such as `batch_size`."""
+    """Options that the preset may still set from a run's objective and length."""
     device: str = "cpu"
     """The torch device of the network."""
 
@@ -89,12 +99,14 @@ class DeepOptions(ReplayOptions):
         "first_epoch": 250,
         "reset": "warm",
         "cap_values": False,
+        "temperature": 0.0,
+        "foresight": None,
     }
 
     horizon: Horizon = 8
     """H, the number of heads."""
     network: Plugin = "auto"
-    """`auto`, or your own `QNetwork`: called with the torso, its width, H and the actions."""
+    """`auto` has plain heads; `shared-advantage`; or your own `QNetwork`, made as that is."""
     update: Plugin = "backward"
     """`backward` trains head h on head h+1's new weights, `joint` on the old ones; or your own."""
     head_step: Fraction = 0.5
@@ -110,11 +122,13 @@ class DeepOptions(ReplayOptions):
     counts: Plugin = "cells"
     """`cells`, or your own `Counts`: called with the encoder and the number of actions."""
     counter: Plugin = "auto"
-    """The cells: `auto`, `exact`, `grid`, `hash`, `simhash`, or your own, called with the space."""
+    """The cells: `auto`, `fitted`, `exact`, `grid`, `hash`, `simhash`, or your own."""
     bonus: NonNegative = 0.01
     """Targets get bonus/√(n+1)."""
     acting_bonus: NonNegative = 0.0
-    """acting_bonus/√(n+1) is added to Q when acting, so that close actions keep being compared."""
+    """σ·acting_bonus/√(n+1) is added to Q when acting. σ is the noise, or 1 with plain heads."""
+    temperature: NonNegative = 0.0
+    """An action that is this many σ behind the best is played a quarter as often as it."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q when acting, so that untried actions look good."""
     novelty_in_targets: bool = True
@@ -131,6 +145,8 @@ class DeepOptions(ReplayOptions):
     """Steps in the first epoch."""
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """Each epoch is this many times as long as the last."""
+    foresight: Positive | None = None
+    """Per step: if set, a discount fades out. Its horizon grows by this much in each epoch."""
     reset: Plugin = "warm"
     """`warm` keeps the heads, `refit` estimates them anew, `hard` is the paper's; or your own."""
     refit_size: Annotated[int, Field(ge=1, le=2**20)] = 2048

@@ -12,11 +12,14 @@ from torch import Tensor, nn
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.options import import_object
 from olq_torch.core.random import Purpose, derive_seed
+from olq_torch.deep.advantage import SharedAdvantage
 from olq_torch.deep.counts import CellCounts, Counts
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.encoding.torsos import OneHot, make_torso
+from olq_torch.deep.network import QNetwork
 from olq_torch.deep.replay import Replay
-from olq_torch.envs.spaces import Space
+from olq_torch.deep.target import FrozenValue
+from olq_torch.envs.spaces import Indexer, Space
 
 _GLOBAL_STREAM = threading.RLock()
 
@@ -91,7 +94,7 @@ def make_encoder_and_torso(space: Space, options: Any) -> tuple[Encoder, Callabl
         encoder = Encoder(space, o.channels, o.check_bounds, flat=o.encoder == "flat")
     own = own_part("torso", o.torso, ["auto", "mlp", "conv"])
     if own is None:
-        return encoder, lambda: make_torso(encoder, o.hidden, o.torso)
+        return encoder, lambda: make_torso(encoder, o.hidden, o.torso, o.standardise)
     flat = encoder if own_encoder else Encoder(space, o.channels, o.check_bounds, flat=True)
     if flat.input_shape != encoder.input_shape:
         with seeded(0):
@@ -113,6 +116,23 @@ def try_torso(torso: nn.Module, encoder: Encoder) -> Tensor:
         found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
         raise InputError(f"A torso must return [batch, features], not {found}.")
     return features
+
+
+def make_network(options: Any, torso: nn.Module, features: int, actions: Indexer) -> QNetwork:
+    if options.network == "shared-advantage":
+        return SharedAdvantage(torso, features, options.horizon, actions.sizes)
+    own = own_part("network", options.network, ["auto", "shared-advantage"]) or QNetwork
+    return checked_part("network", own(torso, features, options.horizon, actions.size), QNetwork)
+
+
+def has_untouched_heads(network: Any, target: Any, optimizer: Any) -> bool:
+    """Whether nothing of the user's would be lost if the heads were made anew."""
+    is_built_in = any(is_stock(network, kind) for kind in (QNetwork, SharedAdvantage))
+    if not (is_built_in and is_stock(target, FrozenValue)) or "heads" in vars(network):
+        return False
+    trained = [list(map(id, group["params"])) for group in optimizer.param_groups]
+    is_whole = trained == [list(map(id, network.parameters()))] and not optimizer.state
+    return is_whole and network.weight.requires_grad and not network.weight.any()
 
 
 def make_counts(options: Any, encoder: Encoder, actions: int, seed: int) -> Any:

@@ -1,85 +1,132 @@
-"""Defaults that follow the observation space, the objective and the run's length.
+"""The named settings of the deep agents. All are practical: none carries a proof.
 
-An option that the user gives is never replaced. docs/deep-agents.md has these as a table.
+An option is what the user gave, or else what its preset says, or else its own default.
 """
 
+import math
 from typing import Any
 
 from olq_torch.deep.counts.counters import MOST_CELLS, count_states
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.encoding.torsos import bound_of_codes
+from olq_torch.deep.storage import format_2
 from olq_torch.envs.spaces import Space
 
+# Queues, stocks and readings, however they are declared.
+NUMBERS = {
+    "standardise": True,
+    "counter": "fitted",
+    "replay_size": 5 * 10**6,
+    "decay_steps": "auto",
+}
+NUMBERS_PER_EPISODE = {"cap_values": True}
+# Only a run is sure to feed the agent its own play, which targets of several steps presume.
+EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2}
+# A continuing task is about averaging noise away. `schedule` adds the sizes of the updates.
+NUMBERS_PER_STEP = {
+    "network": "shared-advantage",
+    "head_step": 1.0,
+    "learning_rate": 3e-3,
+    "learning_starts": 1000,
+    "ramp_updates": 256,
+    "bonus": 0.0,
+    "novelty": 0.0,
+    "acting_bonus": 0.5,
+    "temperature": 0.08,
+    "foresight": 0.1,
+    "span": 1e9,  # a queue's values have no bound
+}
+# States that are only told apart. They come again exactly, so an untried action means something.
+NAMES = {"ceiling": 1.0, "rare_share": 0.5, "replay_size": 10**6}
+PIXELS = {
+    "standardise": True,
+    "train_every": 16,
+    "decay_steps": "auto",
+    "bonus": 0.0,
+    "ceiling": 1.0,
+    "fade": 3.0,
+    "consistent": True,
+    "rare_share": 0.5,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "numbers": NUMBERS,
+    "names": NAMES,
+    "images": PIXELS | {"widen_gaps": 0.5, "first_epoch": 1000, "target_every": 1000},
+    "boards": PIXELS | {"discount": 0.95},  # small images whose numbers name things
+    "none": {},
+}
+
+PLANNED_STEPS = 50_000  # where a run's length is not known
+UPDATES_IN_AN_EPOCH = 32
 DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
-LONG_RUN = 100_000
-SMALL_RECORD = 64  # bytes
-FADE = 3.0
+LARGEST_TABLE = 64  # numbers in a matrix. A larger one is a map, on which a few cells are marked.
+REPLAY_BYTES = 2**30
+HEADS = {"network", "head_step"}
+FOR_PLAIN_HEADS = {"update": ("backward", "joint"), "reset": ("warm", "refit", "hard")}
 
 
-def for_spaces(options: Any, given: set[str], space: Space) -> Any:
-    """`options`, with what suits these observations in place of all that was not given."""
-    if not options.follows_presets:
-        return options
-    suited = _for_encoder(Encoder(space, options.channels))
-    is_open = set(type(options).model_fields) - given
-    suited["fit_to_run"] = [name for name in suited.get("fit_to_run", []) if name in is_open]
-    return options.model_copy(update={name: x for name, x in suited.items() if name in is_open})
-
-
-def for_run(options: Any, steps: int) -> Any:
-    """`options`, with those that `fit_to_run` names set for a run of this length."""
-    suited = _for_length(options.objective == "per-episode", steps)
-    is_open = set(type(options).model_fields) & set(options.fit_to_run)
-    return options.model_copy(update={name: x for name, x in suited.items() if name in is_open})
-
-
-def _for_encoder(encoder: Encoder) -> dict[str, Any]:
-    """What replaces the options' own defaults for these observations."""
-    fields, states = encoder.fields, count_states(encoder)
-    if any(field.is_image for field in fields):
-        return _for_images(encoder)
-    if any(not field.is_whole and len(field.shape) == 1 for field in fields):
-        return {"decay_steps": "auto", "cap_values": True}
-    # From here on states come again exactly, so an untried action means something.
-    chosen: dict[str, Any] = {"ceiling": 1.0, "fade": FADE if states > MOST_CELLS else None}
-    if encoder.record.itemsize <= SMALL_RECORD:
-        chosen["replay_size"] = 10**6
-    if not encoder.is_index and all(len(field.shape) == 1 for field in fields):
-        return chosen | {"fit_to_run": list(_for_length(per_episode=False, steps=LONG_RUN))}
-    return chosen | {"rare_share": 0.5}
-
-
-def _for_length(per_episode: bool, steps: int) -> dict[str, Any]:
-    """What `fit_to_run` may set. A long continuing run is about averaging noise away."""
-    if per_episode or steps < LONG_RUN:
-        return {}
-    interval = min(steps // 7500, 64)
+def schedule(steps: int) -> dict[str, Any]:
+    """A longer run gets somewhat more updates, and larger ones."""
+    interval = max(round(8 * (steps / 50_000) ** 0.75), 1)
     return {
-        "batch_size": max(16 * interval, 256),
         "train_every": interval,
-        "learning_starts": 1000,
-        "learning_rate": 3e-3,
-        "first_epoch": 32 * interval,
-        "target_every": 32 * interval,
-        "decay_steps": "auto",
-        "bonus": 0.0,
-        "novelty": 0.0,
-        "acting_bonus": 0.9,
-        "widen_gaps": 0.7,
-        "smooth_actions": 3.0,
+        "batch_size": min(max(round(128 * (steps / 50_000) ** (1 / 3)), 64), 2048),
+        "first_epoch": UPDATES_IN_AN_EPOCH * interval,
+        "target_every": UPDATES_IN_AN_EPOCH * interval,
     }
 
 
-def _for_images(encoder: Encoder) -> dict[str, Any]:
-    chosen = {
-        "train_every": 16,
-        "decay_steps": "auto",
-        "bonus": 0.0,
-        "ceiling": 1.0,
-        "fade": FADE,
-        "consistent": True,
-        "rare_share": 0.5,
-    }
-    if any(field.is_image and bound_of_codes(field) for field in encoder.fields):
-        return chosen | {"discount": 0.95}
-    return chosen | {"widen_gaps": 0.5, "first_epoch": 1000, "target_every": 1000}
+def suitable(encoder: Encoder) -> str:
+    """What `preset = "auto"` stands for."""
+    if images := [field for field in encoder.fields if field.is_image]:
+        return "boards" if any(map(bound_of_codes, images)) else "images"
+    is_map = any(len(f.shape) > 1 and math.prod(f.shape) > LARGEST_TABLE for f in encoder.fields)
+    return "names" if encoder.is_index or is_map else "numbers"
+
+
+def for_spaces(options: Any, given: set[str], space: Space, actions: int) -> Any:
+    """`options` with their preset. Those that a run may still set are listed in `fit_to_run`."""
+    encoder = Encoder(space, options.channels, check_bounds=False)
+    name = suitable(encoder) if options.preset == "auto" else options.preset
+    chosen = PRESETS[name] | {"preset": name}
+    if "replay_size" in chosen:
+        fitting = REPLAY_BYTES // (encoder.record.itemsize + actions + 64)
+        chosen["replay_size"] = min(chosen["replay_size"], max(fitting, options.replay_size))
+    if name == "names" and count_states(encoder) > MOST_CELLS:
+        chosen["fade"] = PIXELS["fade"]
+    is_open = type(options).model_fields.keys() - given
+    if _needs_plain_heads(options, given):
+        is_open -= HEADS
+    if name == "numbers":
+        by_run = {*NUMBERS_PER_EPISODE, *EPISODES_IN_A_RUN, *NUMBERS_PER_STEP, *schedule(1)}
+        chosen["fit_to_run"] = sorted(by_run & is_open)
+    options = _with(options, chosen, is_open | {"preset"})
+    return for_run(options, None) if "fit_to_run" in is_open else options
+
+
+def for_run(options: Any, steps: int | None) -> Any:
+    """`options`, with those that `fit_to_run` names set for their objective and this length."""
+    fields = type(options).model_fields
+    is_open = fields.keys() & set(options.fit_to_run)
+    if options.preset != "numbers":
+        return _with(options, format_2.for_length(options.objective, steps or 0), is_open)
+    if options.objective == "per-step":
+        chosen = NUMBERS_PER_STEP | schedule(steps or PLANNED_STEPS)
+    else:
+        chosen = NUMBERS_PER_EPISODE | (EPISODES_IN_A_RUN if steps else {})
+    return _with(options, {name: fields[name].default for name in is_open} | chosen, is_open)
+
+
+def with_same_heads(options: Any) -> Any:
+    """`options`, closed to a run's choice of heads."""
+    return options.model_copy(update={"fit_to_run": sorted({*options.fit_to_run} - HEADS)})
+
+
+def _needs_plain_heads(options: Any, given: set[str]) -> bool:
+    """Whether the user gave a part that works on each head's weights for each action."""
+    is_own = (getattr(options, k, names[0]) not in names for k, names in FOR_PLAIN_HEADS.items())
+    return any(is_own) or bool(given & {"network", "smooth_actions"})
+
+
+def _with(options: Any, values: dict[str, Any], is_open: set[str]) -> Any:
+    return options.model_copy(update={name: x for name, x in values.items() if name in is_open})

@@ -39,6 +39,12 @@ def notes(encoder: Encoder, network: nn.Module, train_mode: bool) -> list[str]:
         f"The observation's entry {describe_path(path)} is text, which the agent leaves out."
         for path in encoder.left_out
     ]
+    found += [
+        f"The observation{describe_path(path)} held {field.outlier:g}, which is outside its Box. "
+        "The agent takes such numbers as they are."
+        for path, field in zip(encoder.paths, encoder.fields, strict=True)
+        if field.outlier is not None
+    ]
     idle = {type(module).__name__ for module in network.modules() if _needs_training_mode(module)}
     if idle and not train_mode:
         found.append(

@@ -7,8 +7,9 @@ import torch
 from numpy import ndarray as Array
 
 from olq_torch.deep import update
+from olq_torch.deep.advantage import SharedAdvantage
 from olq_torch.deep.agents.parts import seeded
-from olq_torch.deep.compiled.twin import Twin, warm_up
+from olq_torch.deep.compiled.twin import Twin, make_twin, warm_up
 from olq_torch.deep.compiled.watches import ModuleWatch, TrainingWatch, obstacle
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors, tensors_in
 
@@ -44,13 +45,15 @@ class Trainer:
             self._look_again(parts)
         return self._obstacle
 
-    def q(self, parts: Parts, inputs: Any) -> Array:
-        """[B, H, A]."""
+    def q_and_noise(self, parts: Parts, inputs: Any) -> tuple[Array, Array | None]:
+        """[B, H, A], and σ if the network has it."""
         if not self.why_not_compiled(parts, only_acting=True) and self._twin:
-            return self._twin.q(_arrays(inputs))
+            return self._twin.q_and_noise(_arrays(inputs))
+        network, inputs, noise = parts.network, as_tensors(inputs, parts.encoder.device), None
         with torch.no_grad():
-            q = parts.network(as_tensors(inputs, parts.encoder.device))
-        return q.permute(2, 0, 1).cpu().numpy()
+            if isinstance(network, SharedAdvantage):
+                noise = network.noise(network.torso(inputs)).cpu().numpy()
+            return network(inputs).permute(2, 0, 1).cpu().numpy(), noise
 
     def step(self, parts: Parts, batch: update.Batch, seed: int) -> update.Outcome:
         """One update. What torch draws in it, as for dropout, comes from `seed`."""
@@ -91,7 +94,7 @@ class Trainer:
         self._obstacle, self._twin = obstacle(network, target, optimizer), None
         if not self._obstacle:
             with seeded(0):  # it tries the parts out
-                self._twin = Twin(network, target, optimizer, _sample(parts.encoder))
+                self._twin = make_twin(network, target, optimizer, _sample(parts.encoder))
 
     def __reduce__(self) -> Any:
         return Trainer, ()  # the twin's views would not follow a copy's tensors

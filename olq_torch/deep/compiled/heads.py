@@ -8,8 +8,8 @@ from numpy import ndarray as Array
 
 from olq_torch.deep.compiled import kernel
 from olq_torch.deep.compiled.layers import gradient_view, view, write_gradients
+from olq_torch.deep.head_steps import share_of_step
 from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters
-from olq_torch.deep.update import share_of_step
 
 
 def mirror_heads(network: QNetwork) -> Any:

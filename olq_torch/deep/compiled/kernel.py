@@ -63,6 +63,19 @@ def dense_gradient(
 
 
 @jit
+def standardise(
+    x: Array, unit: Array, centre: Array, scale: Array, limit: float, out: Array
+) -> None:
+    """`Standardise.forward` on the numbers `x`, into the first columns of `out`."""
+    size, top = x.shape[1], f32(limit)
+    for i in range(len(x)):
+        for j in range(size):
+            logarithm = np.copysign(np.log(f32(1) + abs(x[i, j]) / unit[j]), x[i, j])
+            out[i, j] = min(max((x[i, j] - centre[0, j]) / scale[0, j], -top), top)
+            out[i, size + j] = min(max((logarithm - centre[1, j]) / scale[1, j], -top), top)
+
+
+@jit
 def lookup_gradient(indices: Array, slope: Array, weight_slope: Array, bias_slope: Array) -> None:
     weight_slope[:], bias_slope[:] = 0, 0
     for i, index in enumerate(indices):

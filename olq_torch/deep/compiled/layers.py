@@ -12,7 +12,7 @@ from torch import nn
 
 from olq_torch.deep.compiled import kernel
 from olq_torch.deep.compiled.watches import is_altered
-from olq_torch.deep.encoding import as_tensors, tensors_in, torsos
+from olq_torch.deep.encoding import as_tensors, standard, tensors_in, torsos
 from olq_torch.deep.update import features_for_training
 
 SPARSE_CHANNELS = 16  # with more, torch's own convolution is likely to be quicker
@@ -61,6 +61,24 @@ class Linear(_Weighted):
     def backward(self, slope: Array) -> Array | None:
         kernel.dense_gradient(self.x, self.y, self.rectified, slope, *self.slopes)
         return None if self.is_first else slope.dot(self.weight)
+
+
+class Standardise:
+    def __init__(self, module: standard.Standardise) -> None:
+        self.scaling = view(module.unit), view(module.centre), view(module.scale), standard.LARGEST
+        self.reading = None if module.reading is None else view(module.reading)
+
+    def forward(self, x: Array) -> Array:
+        x, names = x.reshape(len(x), -1), 0 if self.reading is None else len(self.reading)
+        numbers = np.ascontiguousarray(x if self.reading is None else x @ self.reading)
+        out = np.empty((len(x), 2 * numbers.shape[1] + names), np.float32)
+        kernel.standardise(numbers, *self.scaling, out)
+        if names:
+            np.multiply(x, standard.NAME_SIZE, out=out[:, -names:])
+        return out
+
+    def backward(self, slope: Array) -> None:
+        pass
 
 
 class Lookup(_Weighted):
@@ -202,6 +220,8 @@ def _mirror(torso: nn.Module, sample: Any) -> Chain | None:
             layers.append(ReLU())
         elif kind is nn.Flatten and (module.start_dim, module.end_dim) == (1, -1):
             layers.append(Flatten())
+        elif kind is standard.Standardise and not layers:
+            layers.append(Standardise(module))
         elif kind is torsos.Lookup and not layers:
             layers.append(Lookup(module))
         elif not layers and _is_plain_convolution(module, codes):
@@ -214,7 +234,7 @@ def _mirror(torso: nn.Module, sample: Any) -> Chain | None:
             layers.append(Branches(branches))
         else:
             return None
-        is_flat |= kind in (nn.Flatten, torsos.Lookup, torsos.Branches)
+        is_flat |= kind in (nn.Flatten, standard.Standardise, torsos.Lookup, torsos.Branches)
         has_weights |= next(module.parameters(), None) is not None
     return Chain(layers)
 

@@ -13,10 +13,13 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
+from olq_torch.deep.advantage import SharedAdvantage
 from olq_torch.deep.bonuses import Optimism
-from olq_torch.deep.compiled import kernel
+from olq_torch.deep.compiled import advantage, kernel
+from olq_torch.deep.compiled.advantage import SharedHeads
 from olq_torch.deep.compiled.heads import mirror_heads
 from olq_torch.deep.compiled.layers import Autograd, gradient_view, mirror_torso, view
+from olq_torch.deep.head_steps import level_steps
 from olq_torch.deep.network import QNetwork
 from olq_torch.deep.target import FrozenValue
 from olq_torch.deep.update import SQUARED_ERROR, Batch, Loss, Outcome, loss_slope, pull_shares
@@ -25,20 +28,22 @@ from olq_torch.deep.update import SQUARED_ERROR, Batch, Loss, Outcome, loss_slop
 class Twin:
     """For parts in which `watches.obstacle` finds nothing, and until they change."""
 
+    mirror: Any = staticmethod(mirror_heads)
+
     def __init__(self, network: Any, target: Any, optimizer: Any, sample: Any) -> None:
         self._optimizer = optimizer
         self._torso = mirror_torso(network.torso, sample, trained=True)
-        self._heads = mirror_heads(network)
+        self._heads = self.mirror(network)
         self._frozen_torso = mirror_torso(target.network.torso, sample, trained=False)
-        self._frozen_heads = mirror_heads(target.network)
+        self._frozen_heads = self.mirror(target.network)
         self._bounds = view(target.ceiling)[None], view(target.level)[None]
         self._trained = [p for p in network.parameters() if p.requires_grad]
         self._slopes = list(map(gradient_view, self._trained))
         self.may_be_random = getattr(self._torso, "is_random", False) or self._heads.calls_torch
 
-    def q(self, inputs: Any) -> Array:
-        """[B, H, A]."""
-        return self._heads.values(self._torso.forward(inputs))
+    def q_and_noise(self, inputs: Any) -> tuple[Array, Array | None]:
+        """[B, H, A], and σ if the network has it."""
+        return self._heads.values(self._torso.forward(inputs)), None
 
     def train(
         self, batch: Batch, backward: bool, loss: Loss, train_mode: bool, max_grad_norm: Any
@@ -49,20 +54,26 @@ class Twin:
         else:  # last, since the layers remember their latest pass
             next_features = self._torso.forward(batch.next_inputs)
             features = self._torso.forward(batch.inputs)
-        frozen_q = self._frozen_heads.values(self._frozen_torso.forward(batch.next_inputs))
+        frozen = self._frozen_torso.forward(batch.next_inputs)
+        outcome, slope = self._train_heads(features, next_features, frozen, batch, backward, loss)
+        self._torso.backward(slope)
+        return Outcome(outcome.loss, self._descend(max_grad_norm), *outcome[2:])
+
+    def _train_heads(
+        self,
+        features: Array,
+        next_features: Array,
+        frozen: Array,
+        batch: Batch,
+        backward: bool,
+        loss: Loss,
+    ) -> tuple[Outcome, Array]:
+        """Sweep them, and write their gradients. Also returns the slope in the features."""
+        frozen_q = self._frozen_heads.values(frozen)
         next_value = kernel.frozen_value(frozen_q, *batch.optimism, *self._bounds)
         targets = self._sweep(features, next_features, next_value, batch, backward, loss)
-
-        q = self._heads.forward(features, batch.actions)
-        errors = targets - q
-        mean_error, value = kernel.moments(errors)
-        if loss is SQUARED_ERROR:
-            slope = errors * (-2 / errors.size)
-        else:
-            value, slope = _loss_slope(loss, q, targets)
-        weighted = slope if batch.weights is None else slope * batch.weights
-        self._torso.backward(self._heads.backward(weighted))
-        return Outcome(value, self._descend(max_grad_norm), mean_error, errors)
+        outcome, slope = _judge(self._heads.forward(features, batch.actions), targets, batch, loss)
+        return outcome, self._heads.backward(slope)
 
     def _sweep(
         self,
@@ -109,11 +120,54 @@ class Twin:
         return tuple(arrays)
 
 
+class SharedTwin(Twin):
+    """For `SharedAdvantage`."""
+
+    mirror = SharedHeads
+
+    def q_and_noise(self, inputs: Any) -> tuple[Array, Array | None]:
+        values, gaps, noise = self._heads.read(self._torso.forward(inputs))
+        return advantage.spell_out(values, gaps), noise
+
+    def _train_heads(
+        self,
+        features: Array,
+        next_features: Array,
+        frozen: Array,
+        batch: Batch,
+        backward: bool,
+        loss: Loss,
+    ) -> tuple[Outcome, Array]:
+        heads, actions, rewards = self._heads, batch.actions, batch.rewards
+        frozen_best = self._frozen_heads.best(frozen, batch.optimism)
+        next_value = advantage.frozen_value(frozen_best, *self._bounds)
+        next_best = heads.best(next_features, batch.optimism)
+        values, gaps, noise = heads.read(features)
+        if batch.gap_shares is not None:
+            rewards = rewards - batch.gap_shares * gaps[np.arange(len(gaps)), actions]
+        steps = values, gaps, actions, next_best, next_value, rewards, batch.carry
+        doubt, weights = heads.shares(gaps, noise, actions)
+        sizes = batch.step_sizes if batch.weights is None else batch.step_sizes * batch.weights
+        if loss is not SQUARED_ERROR:
+            targets, q, _ = advantage.sweep(*steps, np.zeros_like(sizes), False)
+            sizes = sizes * pull_shares(_loss_slope(loss, q, targets)[1], q - targets)
+        targets, q, rises = advantage.sweep(*steps, level_steps(sizes, weights), backward)
+        heads.levels += rises
+        outcome, slope = _judge(q, targets, batch, loss)
+        noise_slope = heads.noise_slope(outcome.errors, noise, doubt)
+        return outcome, heads.backward(slope * weights, actions, gaps, noise_slope)
+
+
+def make_twin(network: Any, target: Any, optimizer: Any, sample: Any) -> Twin:
+    kind = SharedTwin if isinstance(network, SharedAdvantage) else Twin
+    return kind(network, target, optimizer, sample)
+
+
 def warm_up(network: QNetwork, target: FrozenValue, inputs: Any) -> None:
     """Compile what these networks need, by training copies of them on two inputs."""
     network, target = copy.deepcopy((network, target))
-    twin = Twin(network, target, torch.optim.Adam(network.parameters()), inputs)
-    zeros, table = np.zeros(2, np.float32), np.zeros_like(twin.q(inputs)[:, 0])
+    twin = make_twin(network, target, torch.optim.Adam(network.parameters()), inputs)
+    zeros, table = np.zeros(2, np.float32), np.zeros_like(twin.q_and_noise(inputs)[0][:, 0])
     batch = Batch(
         inputs=inputs,
         next_inputs=inputs,
@@ -125,6 +179,18 @@ def warm_up(network: QNetwork, target: FrozenValue, inputs: Any) -> None:
         gap_shares=zeros,
     )
     twin.train(batch, backward=True, loss=SQUARED_ERROR, train_mode=False, max_grad_norm=None)
+
+
+def _judge(q: Array, targets: Array, batch: Batch, loss: Loss) -> tuple[Outcome, Array]:
+    """The outcome, but for its gradient's length, and the loss's slope in `q`."""
+    errors = targets - q
+    mean_error, value = kernel.moments(errors)
+    if loss is SQUARED_ERROR:
+        slope = errors * (-2 / errors.size)
+    else:
+        value, slope = _loss_slope(loss, q, targets)
+    weighted = slope if batch.weights is None else slope * batch.weights
+    return Outcome(value, 0.0, mean_error, errors), weighted
 
 
 def _loss_slope(loss: Loss, q: Array, targets: Array) -> tuple[float, Array]:

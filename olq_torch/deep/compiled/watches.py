@@ -13,7 +13,8 @@ from torch.nn.modules import module as all_modules
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from torch.utils.hooks import RemovableHandle
 
-from olq_torch.deep.network import QNetwork, has_plain_heads
+from olq_torch.deep.advantage import SharedAdvantage
+from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters
 from olq_torch.deep.target import FrozenValue
 
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -34,6 +35,8 @@ def obstacle(network: Any, target: Any, optimizer: Any) -> str:
         return "the network is not on the CPU in contiguous float32"
     if has_plain_heads(network) and not all(map(_IS_TRAINED, (network.weight, network.bias))):
         return "the heads are frozen"
+    if isinstance(network, SharedAdvantage) and len(head_parameters(network)) != 4:
+        return "some of the heads' weights are frozen"
     is_plain_adam = (
         type(optimizer) is torch.optim.Adam
         and "step" not in vars(optimizer)
@@ -51,6 +54,10 @@ def obstacle(network: Any, target: Any, optimizer: Any) -> str:
 
 def is_altered(module: nn.Module) -> bool:
     return "forward" in vars(module) or any(getattr(module, name) for name in HOOKS)
+
+
+def _tables(module: nn.Module) -> tuple[Any, ...]:
+    return module._parameters, module._buffers, module._modules
 
 
 def _training_hooks(parameters: list[Any], optimizer: Any) -> list[Any]:
@@ -88,7 +95,7 @@ class ModuleWatch(Watch):
 
     def __init__(self, module: nn.Module) -> None:
         self._modules = list(module.modules())
-        tables = [table for m in self._modules for table in (m._parameters, m._modules) if table]
+        tables = [table for m in self._modules for table in _tables(m) if table]
         self._members = [table.values() for table in tables]
         self._tensors: list[Any] = list(module.parameters())
         self._namespaces = list(map(vars, self._modules))

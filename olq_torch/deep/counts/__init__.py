@@ -17,6 +17,7 @@ from olq_torch.deep.counts.counters import (
     SimHashCounter,
     make_counter,
 )
+from olq_torch.deep.counts.fitted import FittedCounter
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.storage.attributes import load_attributes, save_attributes
 
@@ -73,7 +74,12 @@ class CellCounts(Counts):
     ) -> None:
         super().__init__(encoder, actions)
         self._remake = counter, encoder  # a tuple, or the encoder would become a submodule
-        self.counter, self._seed = make_counter(counter, encoder, seed), seed
+        self.counter: Any = (
+            FittedCounter(encoder, actions)
+            if counter == "fitted"
+            else make_counter(counter, encoder, seed)
+        )
+        self._seed = seed
         limits.check_bytes("The counts", 4 * self.counter.size * actions, limits.TABLE_BYTES)
         self.table = np.zeros((self.counter.size, actions), np.int32)
         self._tried = [0]  # in a list, since a module's attributes are slow to set
@@ -106,6 +112,10 @@ class CellCounts(Counts):
         return is_first
 
     @property
+    def is_fitted(self) -> bool:
+        return isinstance(self.counter, FittedCounter)
+
+    @property
     def tried(self) -> int:
         """Entries of the table that are not 0."""
         return self._tried[0]
@@ -113,16 +123,20 @@ class CellCounts(Counts):
     def can_load(self, state: dict[str, Any]) -> bool:
         entries = state.get("_extra_state", {}).get("entries")
         fits = entries is not None and bool((entries[0] < self.table.size).all())
+        fits &= self.is_fitted == ("grid" in state.get("_extra_state", {}))
         return fits and super().can_load(state)
 
     def get_extra_state(self) -> dict[str, Any]:
         used = np.flatnonzero(self.table)
         entries = torch.from_numpy(np.stack([used, self.table.ravel()[used]]))
-        return {"own": super().get_extra_state(), "entries": entries, "seed": self._seed}
+        state = {"own": super().get_extra_state(), "entries": entries, "seed": self._seed}
+        return state | (self.counter.state_dict() if self.is_fitted else {})
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state["own"])
-        if state["seed"] != self._seed:  # another seed hashes to other cells
+        if self.is_fitted:
+            self.counter.load_state_dict(state)
+        elif state["seed"] != self._seed:  # another seed hashes to other cells
             self.counter, self._seed = make_counter(*self._remake, state["seed"]), state["seed"]
         used, counts = state["entries"].cpu().numpy()
         self.table[:], self._tried[0] = 0, len(used)

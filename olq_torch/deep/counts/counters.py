@@ -163,7 +163,7 @@ def make_counter(choice: Any, encoder: Encoder, seed: int) -> Counter:
         return GridCounter(encoder)
     if choice in ("hash", "simhash"):
         return (HashCounter if choice == "hash" else SimHashCounter)(encoder, seed)
-    raise unknown("counter", choice, ["auto", "exact", "grid", "hash", "simhash"])
+    raise unknown("counter", choice, ["auto", "fitted", "exact", "grid", "hash", "simhash"])
 
 
 def _suitable_counter(encoder: Encoder) -> str:

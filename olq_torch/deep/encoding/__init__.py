@@ -225,6 +225,10 @@ def _refusal(observation: Any, path: Path, field: Field, error: Exception) -> st
         return f"The observation {brief(observation)} has no entry {describe_path(path)}."
     place = f" at {describe_path(path)}" if path else ""
     message = f"The observation {brief(value)}{place} is not in {brief(field.space)}"
-    if str(error) == "it is out of bounds" and isinstance(field.space, spaces.Box):
+    if (
+        str(error) == "it is out of bounds"
+        and isinstance(field.space, spaces.Box)
+        and field.is_strict
+    ):
         return f"{message}. Correct the bounds, or set agent.check_bounds = false."
     return f"{message}: {error}." if str(error).startswith("it") else f"{message}."

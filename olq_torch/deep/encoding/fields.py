@@ -25,6 +25,8 @@ class Field(nn.Module):
 
     shape: tuple[int, ...]
     is_image = False
+    is_strict = True  # whether a value out of bounds is refused
+    outlier: float | None = None  # the first that was not
 
     def __init__(self, space: Any, dtype: Any, low: Any, high: Any) -> None:
         super().__init__()
@@ -48,7 +50,11 @@ class Field(nn.Module):
         if not self._holds(values):
             if not np.isfinite(values).all():
                 raise FloatingPointError
-            raise ValueError("it is out of bounds")
+            least, most = _range_of(self.stored_dtype)
+            if self.is_strict or values.min() < least or values.max() > most:
+                raise ValueError("it is out of bounds")
+            if self.outlier is None:
+                self.outlier = values[(values < self.low) | (values > self.high)][0].item()
         if self.is_whole and values.dtype.kind == "f" and (values % 1).any():
             raise ValueError("it is not whole")
         return values
@@ -121,14 +127,12 @@ class Numbers(Field):
         if kind in "bu" and np.dtype(box.dtype).itemsize == 1:
             dtype = box.dtype
         low, high = box.low, box.high
-        if not check_bounds:
-            low, high = (np.full(box.shape, bound, dtype) for bound in _range_of(dtype))
-        elif kind == "f":
+        if kind == "f":
             low, high = low.astype(np.float64), high.astype(np.float64)
             low = (low - ROUNDING * (1 + np.abs(low))).clip(-LARGEST, LARGEST)
             high = (high + ROUNDING * (1 + np.abs(high))).clip(-LARGEST, LARGEST)
         super().__init__(box, dtype, low, high)
-        self._divisor = _divisor(box)
+        self.is_strict, self._divisor = check_bounds, _divisor(box)
         self._divides = bool((self._divisor != 1).any())
         self.register_buffer("divisor", torch.tensor(self._divisor), persistent=False)
         self.is_image, self.shape = channels is not None, box.shape or (1,)
@@ -148,9 +152,10 @@ class Numbers(Field):
         return (scaled.transpose(self._axes) if self.is_image else scaled).reshape(-1, *self.shape)
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
+        numbers = values.astype(np.float32)
         if self._divides:
-            return np.divide(values, self._divisor, dtype=np.float32)
-        return values.astype(np.float32)
+            numbers /= self._divisor
+        return numbers
 
 
 class Flattened(Numbers):

@@ -1,5 +1,6 @@
 """The built-in torsos, and the layers that they are made of."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -11,11 +12,13 @@ from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.deep.encoding import Encoder, tensors_in
-from olq_torch.deep.encoding.fields import Field
+from olq_torch.deep.encoding.fields import Categories, Field
+from olq_torch.deep.encoding.standard import Standardise
 
 SMALL_SIDE = 16  # an image up to this size is a board of cells, more than a picture
 CODES = 16
 MANY_STATES = 1000
+FEW_NAMES = 4  # so few values are soon learned one by one, even if they are amounts
 
 
 class OneHot(nn.Module):
@@ -70,8 +73,13 @@ class Branches(nn.Module):
         return torch.cat([branch(entry) for branch, entry in pairs], 1)
 
 
-def make_torso(encoder: Encoder, hidden: Sequence[int], kind: str = "auto") -> nn.Module:
-    """Convolutions for each image, unless `kind` is `mlp`, and then dense layers with ReLU."""
+def make_torso(
+    encoder: Encoder, hidden: Sequence[int], kind: str = "auto", standardise: bool = False
+) -> nn.Module:
+    """Convolutions for each image, unless `kind` is `mlp`, and then dense layers with ReLU.
+
+    With `standardise`, other numbers are scaled by the data that `follow_data` is given.
+    """
     if kind not in ("auto", "mlp", "conv"):
         raise unknown("torso", kind, ["auto", "mlp", "conv"])
     if kind == "conv" and not any(field.is_image for field in encoder.fields):
@@ -81,8 +89,6 @@ def make_torso(encoder: Encoder, hidden: Sequence[int], kind: str = "auto") -> n
         if not hidden:
             return OneHot(encoder.size)
         return nn.Sequential(Lookup(encoder.size, hidden[0]), nn.ReLU(), *_dense(hidden))
-    if isinstance(blank, Tensor) and blank.ndim == 2 and hidden:
-        return nn.Sequential(*_dense([blank.shape[1], *hidden]))
     shapes = [tuple(entry.shape[1:]) for entry in tensors_in(blank)]
     is_built_in = type(encoder) is Encoder and len(shapes) == len(encoder.fields)
     fronts: list[list[nn.Module]] = [[nn.Flatten()] for _ in shapes]
@@ -91,10 +97,31 @@ def make_torso(encoder: Encoder, hidden: Sequence[int], kind: str = "auto") -> n
         if kind != "mlp" and len(shape) == 3:
             bound = bound_of_codes(field) if field and not encoder.flat else None
             fronts[i] = [*_convolutions(shape, bound), nn.Flatten()]
+        elif standardise and hidden and (scaling := _scaling(shape, field)):
+            fronts[i] = [scaling]
+        elif isinstance(blank, Tensor) and len(shape) == 1 and hidden:
+            fronts[i] = []
     if not isinstance(blank, Tensor):
         fronts = [[Branches([nn.Sequential(*layers) for layers in fronts])]]
     width = nn.Sequential(*fronts[0]).to(encoder.device)(blank).shape[1]
     return nn.Sequential(*fronts[0], *_dense([width, *hidden]))
+
+
+def follow_data(torso: nn.Module, inputs: Any, share: float) -> None:
+    """Move the torso's scaling, if it has any, this share of the way to that of `inputs`."""
+    if isinstance(torso, Standardise):
+        torso.follow(inputs, share)
+    elif isinstance(torso, nn.Sequential) and len(torso):
+        follow_data(torso[0], inputs, share)
+    elif isinstance(torso, Branches):
+        for branch, entry in zip(torso.branches, tensors_in(inputs), strict=True):
+            follow_data(branch, entry, share)
+
+
+def _scaling(shape: tuple[int, ...], field: Field | None) -> Standardise | None:
+    if isinstance(field, Categories):
+        return Standardise.of_categories(field.sizes) if field.sizes.max() > FEW_NAMES else None
+    return Standardise(math.prod(shape)) if len(shape) < 3 else None
 
 
 def _dense(widths: Sequence[int]) -> list[nn.Module]:

@@ -1,6 +1,5 @@
 """Replay. It holds each observation once, with its cell: counts are read when a batch is drawn."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from olq_torch.core import limits
+from olq_torch.core.jit import jit
 from olq_torch.deep.counts import CellCounts
 from olq_torch.deep.encoding import Encoder, as_tensors, each
 from olq_torch.deep.replay.pool import NONE, Pool
@@ -28,6 +28,7 @@ COLUMNS = {
     "length": np.int16,
 }
 RECORDS = ("record", "next_record")
+CHUNK = 2**16
 LONGEST = 1000  # steps in one transition
 _NOT_NUMBERS: Any = dict.fromkeys((*RECORDS, "next_mask"), 0)
 
@@ -112,15 +113,15 @@ class Replay:
             self.add(Experience(*fields)._replace(next_mask=mask, **records))
 
     def _keep(self, steps: Experience) -> None:
-        columns, size, first = self.columns, len(steps.record), self.added % self.capacity
+        columns, masks = self.columns, _masks_of(steps)
         slots = columns["slot"], columns["next_slot"]
         self._pool.keep(steps.record, steps.next_record, steps.lane, *slots, self.added)
+        size, first = len(steps.record), self.added % self.capacity
         rows: Any = slice(first, first + size)
         if first + size > self.capacity:
             rows = np.arange(first, first + size) % self.capacity
         for name in ("cell", "action", "reward", "next_cell", "terminated", "length"):
             columns[name][rows] = getattr(steps, name)
-        masks = _masks_of(steps)
         columns["next_missing"][rows] = False if masks is None else ~allowed_by(masks)
         self.added += size
 
@@ -150,25 +151,40 @@ class Replay:
 
     def gather(self, rows: Array, encode: Any) -> Transitions:
         """`read` in NumPy. `encode` turns records into inputs."""
-        columns, size = self.columns, len(rows)
-        slots, next_slots = columns["slot"][rows], columns["next_slot"][rows]
-        both = encode(self._pool.records(np.concatenate((slots, next_slots))))
-        terminated = columns["terminated"][rows]
-        discounts, durations = _by_length(self.discount).take(columns["length"][rows], axis=1)
+        size, rows = len(rows), np.asarray(rows, np.int64)
+        slots, whole, real, discounts, flags, masks = _gather(
+            rows, float(self.discount), *map(self.columns.get, (*COLUMNS, "next_missing"))
+        )
+        both = encode(self._pool.records(slots))
         return Transitions(
             inputs=each(lambda x: x[:size], both),
-            cells=columns["cell"][rows],
-            actions=columns["action"][rows],
-            rewards=columns["reward"][rows],
+            cells=whole[0],
+            actions=whole[1],
+            rewards=real[0],
             next_inputs=each(lambda x: x[size:], both),
-            next_cells=columns["next_cell"][rows],
-            next_masks=~columns["next_missing"].take(rows, 0),
-            terminated=terminated,
-            stayed=slots == next_slots,
+            next_cells=whole[2],
+            next_masks=masks,
+            terminated=flags[0],
+            stayed=flags[1],
             rows=rows,
-            discounts=discounts * ~terminated,
-            durations=durations,
+            discounts=discounts,
+            durations=real[1],
         )
+
+    def records(self, rows: Any, of: str = "slot") -> Array:
+        """The observations in these rows. With `next_slot`, those that followed them."""
+        return self._pool.records(self.column(of)[rows])
+
+    def recount(self, counts: CellCounts) -> None:
+        """Sort the stored steps into the counter's present cells, and count them anew."""
+        counts.reset()
+        for start in range(0, len(self), CHUNK):
+            rows = slice(start, start + CHUNK)
+            for cell, slot in (("cell", "slot"), ("next_cell", "next_slot")):
+                self.column(cell)[rows] = counts.cells((), self.records(rows, slot))
+            counts.visit(self.column("cell")[rows], self.column("action")[rows])
+        if self._rarity:
+            self._rarity.forget()
 
     def column(self, name: str) -> Array:
         """A view of what is stored under a name of `COLUMNS`, for all rows in use."""
@@ -213,11 +229,28 @@ def _masks_of(steps: Experience) -> Mask:
     return masks if masks is None or isinstance(masks, Array) else stack_masks(masks)
 
 
-@functools.cache
-def _by_length(discount: float) -> Array:
-    """In column k, the discount after k steps, and the sum of the discounts of those steps."""
-    powers = discount ** np.arange(LONGEST + 1.0)
-    return np.array([powers, powers.cumsum() - powers], np.float32)
+@jit
+def _gather(rows: Array, discount: float, *columns: Any) -> tuple[Array, ...]:
+    """One pass, since a NumPy call for each column would take as long as the update."""
+    slot, cell, action, reward, next_slot, next_cell, terminated, length, missing = columns
+    size = len(rows)
+    slots, whole = np.empty(2 * size, np.int64), np.empty((3, size), np.int64)
+    real, discounts = np.empty((2, size)), np.empty(size, np.float32)
+    flags, masks = np.empty((2, size), np.bool_), np.empty((size, missing.shape[1]), np.bool_)
+    for i, row in enumerate(rows):
+        if not -len(slot) <= row < len(slot):
+            raise IndexError("Replay has no such row.")
+        slots[i], slots[size + i] = slot[row], next_slot[row]
+        whole[0, i], whole[1, i], whole[2, i] = cell[row], action[row], next_cell[row]
+        duration, weight = 0.0, 1.0
+        for _ in range(length[row]):
+            duration, weight = duration + weight, weight * discount
+        real[0, i], real[1, i] = reward[row], duration
+        discounts[i] = 0.0 if terminated[row] else weight
+        flags[0, i], flags[1, i] = terminated[row], slot[row] == next_slot[row]
+        for a in range(missing.shape[1]):
+            masks[i, a] = not missing[row, a]
+    return slots, whole, real, discounts, flags, masks
 
 
 def _renumber(*lists: Array) -> tuple[Array, Sequence[Array]]:

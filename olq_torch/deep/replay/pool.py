@@ -27,7 +27,7 @@ class Pool:
     ) -> None:
         """Hold these steps' records, and enter their slots in replay's columns, from `added` on."""
         lanes = np.asarray(lanes)
-        if (missing := lanes[lanes.argmax()] + 1 - len(self.latest)) > 0:
+        if (missing := max(lanes.tolist()) + 1 - len(self.latest)) > 0:
             self.latest = np.append(self.latest, [NONE] * missing)
         self._make_room(self._counts.item(SLOTS) + 2 * len(lanes))
         store = self.bytes, self._users, self._free, self._counts

@@ -10,6 +10,7 @@ from torch import Tensor
 from olq_torch.deep.replay import Replay
 
 SEARCH_COSTS = 30  # episodes' worth, which a reward that is not yet found is taken to repay
+ENOUGH = 2**16  # rewards, to judge their size by
 
 
 @dataclass
@@ -30,7 +31,7 @@ class RewardScaler:
 
     def __call__(self, rewards: Any, durations: Any = 1.0) -> Any:
         """Scaled, as float32. Dividing in float64 keeps the unit's own size out of the result."""
-        scaled = (rewards / durations - self.shift) * durations / self.unit
+        scaled = (rewards - self.shift * durations if self.shift else rewards) / self.unit
         return scaled.float() if isinstance(scaled, Tensor) else scaled.astype(np.float32)
 
     @property
@@ -55,7 +56,9 @@ class RewardScaler:
             self.low, self.high = float(min(self.low, reward)), float(max(self.high, reward))
 
     def fit(self, replay: Replay, per_episode: bool) -> None:
-        rewards = replay.column("reward") / replay.column("length")
+        # Per episode, the one reward that matters may be in any row.
+        rows = slice(None, None, 1 if per_episode else len(replay) // ENOUGH + 1)
+        rewards = replay.column("reward")[rows] / replay.column("length")[rows]
         # Per episode, a shift would pay for living longer, so rewards are only scaled.
         self.shift = 0.0 if per_episode else float(rewards.mean())
         excess = rewards - self.shift
@@ -63,17 +66,18 @@ class RewardScaler:
         if self.least_unit is not None:
             floor = min(self._width() or math.inf, self.least_unit)
         else:
-            floor = max(self._typical_gain(excess, replay), self._unseen_gain())
+            floor = max(
+                self._typical_gain(excess, replay.column("terminated")[rows]), self._unseen_gain()
+            )
         # Rewards that are all the same have a spread of rounding errors.
         self.unit = float(max(spread, floor, 1e-9 * abs(self.shift)) or self.unit)
         self.is_stale = False
 
-    def _typical_gain(self, excess: np.ndarray, replay: Replay) -> float:
+    def _typical_gain(self, excess: np.ndarray, terminated: np.ndarray) -> float:
         if gains := np.count_nonzero(excess > 0):
             return float(np.maximum(excess, 0).sum()) / gains
         if self.high > self.shift:  # the gains have left replay
             return self.unit
-        terminated = replay.column("terminated")
         if 4 * np.count_nonzero((excess == 0) & ~terminated) < len(excess):
             return 0.0
         # Waiting is free and nothing has paid yet, so small costs must not end the search.

@@ -10,9 +10,10 @@ from olq_torch.deep.storage import format_1, format_2
 from olq_torch.deep.update import Outcome
 
 FORMAT = 3
-VALUES = ("steps", "per_episode", "_torch_seed", "_decay_end")
+VALUES = ("steps", "per_episode", "_torch_seed", "_decay_end", "_surveys")
 # Options that decide what the parts are, and those that belong to the machine or the run.
-STRUCTURE = {"encoder", "check_bounds", "replay_size", "rare_share", "multi_step"}
+STRUCTURE = {"encoder", "check_bounds", "standardise", "network", "counter"}
+STRUCTURE |= {"replay_size", "rare_share"}
 NOT_CARRIED = {"device", "compiled", "objective", "reward_range"}
 
 
@@ -44,6 +45,10 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     adopted = {name: x for name, x in saved.items() if name in left_open}
     adopted["objective"] = agent.options.objective or state.get("objective")
 
+    if adopted.get("preset", agent.options.preset) != agent.options.preset:
+        fields = agent.Options.model_fields  # nothing stays of the preset that it was made with
+        adopted = {name: fields[name].get_default() for name in agent._defaulted} | adopted
+
     spare = copy.copy(agent)  # so that nothing is lost if the state does not fit
     spare.options = agent.options.model_copy(update=adopted)
     spare._defaulted = set(saved)
@@ -71,7 +76,7 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     agent._load_held(state["held"])
     agent._masks.load_state_dict(state["masks"])
     agent.replay.load_state_dict(state["replay"])
-    agent._accumulator.load_state_dict(state["accumulator"], agent.encoder.record)
+    agent._accumulator.load_state_dict(state["accumulator"])
 
 
 def _defaults_then(options: Any, state: dict[str, Any]) -> dict[str, Any]:

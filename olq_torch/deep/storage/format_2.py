@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 # The options that have come since. A later format lists those that it knew.
-LATER_OPTIONS = {"multi_step"}
+LATER_OPTIONS = {"multi_step", "preset", "standardise", "ramp_updates", "temperature", "foresight"}
 
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
@@ -17,3 +17,24 @@ def migrate(state: dict[str, Any]) -> dict[str, Any]:
         values["_members"] = [members.get(lane, -1) for lane in range(max(members, default=0) + 1)]
     replay = state["replay"] | {"length": lengths}
     return state | {"values": values, "replay": replay, "accumulator": None}
+
+
+def for_length(objective: str | None, steps: int) -> dict[str, Any]:
+    """What `fit_to_run` meant to an agent that was stored before its first step."""
+    if objective == "per-episode" or steps < 100_000:
+        return {}
+    interval = min(steps // 7500, 64)
+    return {
+        "batch_size": max(16 * interval, 256),
+        "train_every": interval,
+        "learning_starts": 1000,
+        "learning_rate": 3e-3,
+        "first_epoch": 32 * interval,
+        "target_every": 32 * interval,
+        "decay_steps": "auto",
+        "bonus": 0.0,
+        "novelty": 0.0,
+        "acting_bonus": 0.9,
+        "widen_gaps": 0.7,
+        "smooth_actions": 3.0,
+    }

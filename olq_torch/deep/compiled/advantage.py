@@ -1,0 +1,236 @@
+"""The twin of `SharedAdvantage`. It never spells out Q for every head and action together."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray as Array
+
+from olq_torch.core.jit import jit, larger, largest
+from olq_torch.deep.advantage import (
+    GAP_NOISE,
+    LARGEST_SURPRISE,
+    LOG_NOISE,
+    MEAN_DEVIATION,
+    OWN_SHARE,
+    SharedAdvantage,
+)
+from olq_torch.deep.bonuses import Optimism
+from olq_torch.deep.compiled.kernel import affine
+from olq_torch.deep.compiled.layers import gradient_view, view
+
+f32: Any = np.float32
+
+
+class SharedHeads:
+    """All three outputs come from one product: the heads' V, the advantages, and log σ."""
+
+    calls_torch = False
+
+    def __init__(self, network: SharedAdvantage) -> None:
+        trained = network.weight, network.common, network.advantage, network.log_noise
+        self.levels = view(network.bias.flatten())
+        self._traits, self._noise_size = view(network.traits), view(network.noise_size)[None]
+        sizes = view(network.value_size)[None], self._noise_size
+        self._weights: list[Array] = [*map(view, trained), self._traits, *sizes]
+        if network.weight.requires_grad:
+            self._slopes = tuple(map(gradient_view, trained))
+
+    def read(self, features: Array) -> tuple[Array, Array, Array]:
+        """V, [B, H], the gaps, [B, A], and σ, [B]."""
+        self._features = features
+        values, gaps, noise, self._rows = _read(features, self.levels, *self._weights)
+        return values, gaps, noise
+
+    def best(self, features: Array, optimism: Optimism) -> Array:
+        """[H, B]: max Q."""
+        values, gaps, _ = self.read(features)
+        return _best_values(values, gaps, *optimism)
+
+    def backward(self, slope: Array, actions: Array, gaps: Array, noise_slope: Array) -> Array:
+        """Write the gradients of the last `read`, and return the slope in its features."""
+        seen = self._features, self._rows, self._traits
+        return _gradient(*seen, slope, actions, gaps, noise_slope, *self._slopes)
+
+    def shares(self, gaps: Array, noise: Array, actions: Array) -> tuple[Array, Array]:
+        """`doubt`, and the weight that follows from it."""
+        return _doubt(gaps, noise, actions, self._noise_size)
+
+    def noise_slope(self, errors: Array, noise: Array, doubt: Array) -> Array:
+        return _noise_slope(errors, noise, doubt, self._noise_size)
+
+
+@jit
+def _read(
+    features: Array,
+    levels: Array,
+    weight: Array,
+    common: Array,
+    advantage: Array,
+    log_noise: Array,
+    traits: Array,
+    value_size: Array,
+    noise_size: Array,
+) -> tuple[Array, Array, Array, Array]:
+    (B, d), H, A = features.shape, len(levels), len(traits)
+    shared = traits @ advantage[A:]
+    rows, biases = np.empty((H + A + 1, d), f32), np.zeros(H + A + 1, f32)
+    for j in range(d):
+        for h in range(H):
+            rows[h, j] = common[j] + f32(OWN_SHARE) * weight[h, 0, j]
+        rows[-1, j] = log_noise[j]
+    for a in range(A):
+        for j in range(d):
+            rows[H + a, j] = shared[a, j] + f32(OWN_SHARE) * advantage[a, j]
+        biases[H + a] = shared[a, d] + f32(OWN_SHARE) * advantage[a, d]
+    biases[-1] = log_noise[d]
+    outputs = affine(features, rows, biases)
+    values, gaps, noise = np.empty((B, H), f32), np.empty((B, A), f32), np.empty(B, f32)
+    for i in range(B):
+        for h in range(H):
+            values[i, h] = value_size[0] * outputs[i, h] + levels[h]
+        best = largest(outputs[i, H : H + A])
+        for a in range(A):
+            gaps[i, a] = noise_size[0] * (best - outputs[i, H + a])
+        noise[i] = noise_size[0] * np.exp(min(max(outputs[i, -1], LOG_NOISE[0]), LOG_NOISE[1]))
+    return values, gaps, noise, rows
+
+
+@jit
+def spell_out(values: Array, gaps: Array) -> Array:
+    """Q, [B, H, A]."""
+    q = np.empty((*values.shape, gaps.shape[1]), f32)
+    for i in range(len(q)):
+        for h in range(q.shape[1]):
+            for a in range(q.shape[2]):
+                q[i, h, a] = values[i, h] - gaps[i, a]
+    return q
+
+
+@jit
+def _best_values(
+    values: Array, gaps: Array, novelty: Array, blocked: Array, ceiling: float
+) -> Array:
+    """[H, B]: max Q with optimism. Without a ceiling, the same action is best in all heads."""
+    best = np.empty((values.shape[1], len(values)), f32)
+    for i in range(len(values)):
+        top = f32(0)
+        for h in range(len(best)):
+            if h == 0 or ceiling < np.inf:
+                top = f32(-np.inf)
+                for a in range(gaps.shape[1]):
+                    room = f32(max(ceiling - values[i, h] + gaps[i, a], 0.0))
+                    value = novelty[i, a] * (room if ceiling < np.inf else f32(1)) - gaps[i, a]
+                    top = larger(top, value + blocked[i, a])
+            best[h, i] = values[i, h] + top
+    return best
+
+
+@jit
+def frozen_value(best: Array, top: Array, level: Array) -> Array:
+    """`FrozenValue.forward`, from its network's best values."""
+    value = np.zeros(best.shape[1], f32)
+    for i in range(len(value)):
+        for h in range(len(best)):
+            value[i] += best[h, i]
+        value[i] = min(value[i] / f32(len(best)), top[0]) - level[0]
+    return value
+
+
+@jit
+def sweep(
+    values: Array,
+    gaps: Array,
+    actions: Array,
+    next_best: Array,
+    next_value: Array,
+    rewards: Array,
+    carry: Array,
+    steps: Array,
+    backward: bool,
+) -> tuple[Array, Array, Array]:
+    """The targets and the values of the actions after the sweep, both [H, B], and the rises."""
+    B, H = values.shape
+    targets, q, rises = np.empty((H, B), f32), np.empty((H, B), f32), np.zeros(H, f32)
+    for h in range(H - 1, -1, -1):
+        following = next_value if h == H - 1 else next_best[h + 1]
+        learned = rises[h + 1] if backward and h < H - 1 else f32(0)
+        rise = 0.0
+        for i in range(B):
+            targets[h, i] = rewards[i] + carry[i] * (following[i] + learned)
+            q[h, i] = values[i, h] - gaps[i, actions[i]]
+            rise += steps[i] * (targets[h, i] - q[h, i])
+        rises[h] = rise
+        for i in range(B):
+            q[h, i] += rises[h]
+    return targets, q, rises
+
+
+@jit
+def _doubt(gaps: Array, noise: Array, actions: Array, noise_size: Array) -> tuple[Array, Array]:
+    doubt, weights = np.empty_like(noise), np.empty_like(noise)
+    for i, a in enumerate(actions):
+        variance = noise[i] ** 2 + (f32(GAP_NOISE) * gaps[i, a]) ** 2
+        doubt[i], weights[i] = np.sqrt(variance), noise_size[0] / variance
+    return doubt, weights
+
+
+@jit
+def _noise_slope(errors: Array, noise: Array, doubt: Array, noise_size: Array) -> Array:
+    (H, B), slope = errors.shape, np.empty_like(noise)
+    least, most = np.exp(LOG_NOISE[0] + 1e-5), np.exp(LOG_NOISE[1] - 1e-5)
+    for i in range(B):
+        error = 0.0
+        for h in range(H):
+            error += errors[h, i] / H
+        surprise = min(abs(error) / (MEAN_DEVIATION * doubt[i]), LARGEST_SURPRISE)
+        share = noise[i] / noise_size[0]
+        slope[i] = (1 - surprise) / B if (share < most if surprise > 1 else share > least) else 0
+    return slope
+
+
+@jit
+def _gradient(
+    features: Array,
+    rows: Array,
+    traits: Array,
+    slope: Array,
+    actions: Array,
+    gaps: Array,
+    noise_slope: Array,
+    weight_slope: Array,
+    common_slope: Array,
+    advantage_slope: Array,
+    log_noise_slope: Array,
+) -> Array:
+    (H, B), A, d = slope.shape, len(traits), features.shape[1]
+    by_row, feature_slope = np.zeros((len(rows), d + 1), f32), np.zeros_like(features)
+
+    def add(i: int, row: int, amount: float, reaches_torso: bool) -> None:
+        by_row[row, d] += amount
+        for j in range(d):
+            by_row[row, j] += amount * features[i, j]
+        for j in range(d if reaches_torso else 0):
+            feature_slope[i, j] += amount * rows[row, j]
+
+    for i in range(B):
+        total, best = f32(0), 0
+        for h in range(H):
+            add(i, h, slope[h, i], True)
+            total += slope[h, i]
+        while best < A - 1 and gaps[i, best] > 0:
+            best += 1
+        if actions[i] != best:
+            add(i, H + actions[i], total, True)
+            add(i, H + best, -total, True)
+        add(i, H + A, noise_slope[i], False)
+    np.dot(traits.T, by_row[H : H + A], advantage_slope[A:])
+    for j in range(d + 1):
+        log_noise_slope[j] = by_row[-1, j]
+        for a in range(A):
+            advantage_slope[a, j] = f32(OWN_SHARE) * by_row[H + a, j]
+    for j in range(d):
+        common_slope[j] = 0
+        for h in range(H):
+            weight_slope[h, 0, j] = f32(OWN_SHARE) * by_row[h, j]
+            common_slope[j] += by_row[h, j]
+    return feature_slope
