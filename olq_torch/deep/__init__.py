@@ -1,6 +1,7 @@
 """Optimistic Q-learning with a network in place of the table, as parts that work alone too."""
 
-from olq_torch.deep.agents.parts import seeded, stream_seeds
+from olq_torch.deep.agents.parts import stream_seeds
+from olq_torch.deep.agents.torch_settings import seeded
 from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
 from olq_torch.deep.counts import CellCounts, Counts
 from olq_torch.deep.counts.counters import Counter

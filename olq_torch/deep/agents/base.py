@@ -16,6 +16,7 @@ from olq_torch.deep.agents import parts, presets, signals, timing
 from olq_torch.deep.agents.blas import on_one_thread
 from olq_torch.deep.agents.draws import best_at_random, near_best_at_random
 from olq_torch.deep.agents.options import ReplayOptions
+from olq_torch.deep.agents.torch_settings import in_main_memory, in_plain_torch, seeded
 from olq_torch.deep.agents.trainer import Parts, Trainer
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors
 from olq_torch.deep.encoding.torsos import follow_data
@@ -50,6 +51,7 @@ class DeepAgent(Learner):
     target: Any
     sweep: Any = staticmethod(update.backward_sweep)
 
+    @in_main_memory
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
@@ -70,7 +72,7 @@ class DeepAgent(Learner):
     def _build(self) -> None:
         o, actions = self.options, self._actions.size
         device = parts.usable_device(o.device)
-        with parts.seeded(self._torch_seed):
+        with seeded(self._torch_seed):
             self.encoder, make_torso = parts.make_encoder_and_torso(self.observation_space, o)
             self._make_networks(make_torso)
         for part in (self.encoder, self.network, self.target):
@@ -84,6 +86,7 @@ class DeepAgent(Learner):
         self._masks, self._trainer = KnownMasks(self.encoder, actions), Trainer()
         self._detours: tuple[int, Any] | None = None  # and the step at which they were found
 
+    @in_main_memory
     def prepare(self, task: Task, steps: int) -> None:
         self.options = self.options.model_copy(update={"objective": task.objective})
         self.per_episode = task.per_episode
@@ -154,7 +157,7 @@ class DeepAgent(Learner):
             return []
         if masks is not None and len(masks) != len(observations):
             raise InputError(f"There are {len(masks)} masks for {len(observations)} observations.")
-        masks, lanes = read_masks(masks, self._actions.size), np.arange(len(observations))
+        masks, lanes = read_masks(masks, self._actions), np.arange(len(observations))
         return batches.listed(
             self._actions.elements(self._choose(observations, masks, lanes, greedy))
         )
@@ -163,6 +166,7 @@ class DeepAgent(Learner):
         return self._actions.elements(self._choose(observations, masks, lanes, greedy))
 
     @on_one_thread
+    @in_plain_torch
     def _choose(self, observations: Any, masks: Mask, lanes: Array, greedy: bool) -> Array:
         records = self._store(observations)
         if greedy:
@@ -177,9 +181,11 @@ class DeepAgent(Learner):
         is_soft = getattr(self.options, "temperature", 0)
         return (near_best_at_random if is_soft else best_at_random)(scores, draws)
 
+    @in_plain_torch
     def policy(self) -> Array:
         return self._greedy.table()
 
+    @in_main_memory
     def export(self) -> nn.Module:
         """A module from raw observations [B, …] to greedy action values [B, A]."""
         return self._greedy.module(self.network, self.scaler.unit, self._gap_share)
@@ -203,6 +209,7 @@ class DeepAgent(Learner):
             self.update_round(Steps.of(steps))
 
     @on_one_thread
+    @in_plain_torch
     def update_round(self, steps: Steps) -> None:
         """Encode the steps together, then take them in, stopping wherever work is due."""
         o, whole, start = self.options, self._experience(steps), 0
@@ -342,11 +349,12 @@ class DeepAgent(Learner):
 
     def _own_noise(self, purpose: int) -> contextlib.AbstractContextManager[None]:
         """Dropout and users' parts draw from torch's global stream: make it this agent's own."""
-        return parts.seeded(self._noise_seed(purpose))
+        return seeded(self._noise_seed(purpose), self.encoder.device)
 
     # Looking inside
 
     @property
+    @in_plain_torch
     def why_not_compiled(self) -> str:
         """What keeps the next update in torch, or nothing."""
         return self._trainer.why_not_compiled(self._parts)
@@ -368,6 +376,7 @@ class DeepAgent(Learner):
             notes.append(range_note(given))
         return notes
 
+    @in_plain_torch
     def diagnostics(self) -> dict[str, float]:
         if len(self.replay) == 0:
             return {}
@@ -378,6 +387,7 @@ class DeepAgent(Learner):
             measures |= {"loss": self._outcome.loss, "gradient_norm": self._outcome.gradient_norm}
         return measures
 
+    @in_plain_torch
     def histograms(self) -> dict[str, Array]:
         if len(self.replay) == 0:
             return {}
@@ -388,9 +398,11 @@ class DeepAgent(Learner):
     def _own_measures(self, seen: Transitions) -> dict[str, float]:
         return {}
 
+    @in_main_memory
     def state_dict(self) -> dict[str, Any]:
         return checkpoint.save(self)
 
+    @in_main_memory
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
         self._detours = None

@@ -17,6 +17,7 @@ from olq_torch.deep.agents import parts, presets, quantities, signals, timing
 from olq_torch.deep.agents.base import SURVEY, DeepAgent
 from olq_torch.deep.agents.draws import random_heads
 from olq_torch.deep.agents.options import DeepOptions
+from olq_torch.deep.agents.torch_settings import in_plain_torch
 from olq_torch.deep.bonuses import Bonuses, Optimism, block, repeat_if_stayed
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
 from olq_torch.deep.encoding import as_tensors
@@ -254,12 +255,14 @@ class DeepOLQ(DeepAgent):
     # Looking inside
 
     @property
+    @in_plain_torch
     def q(self) -> Tensor:
         """[H, S, A] in scaled rewards, as the targets see it. For finite spaces only."""
         inputs, optimism = self._all_states()
         return optimism(self.network(inputs).detach()).transpose(1, 2)
 
     @property
+    @in_plain_torch
     def v_target(self) -> Tensor:
         """V^{H+1}, [S]. For finite spaces only."""
         return self.target(*self._all_states())

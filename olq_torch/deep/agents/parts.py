@@ -1,9 +1,7 @@
 """From the options to the parts: each is built in, or named as `module:Name`, or given."""
 
-import contextlib
 import copy
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,32 +11,19 @@ from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.options import import_object
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.deep.advantage import SharedAdvantage
+from olq_torch.deep.agents.torch_settings import seeded
 from olq_torch.deep.counts import CellCounts, Counts
 from olq_torch.deep.encoding import Encoder
 from olq_torch.deep.encoding.torsos import OneHot, make_torso
-from olq_torch.deep.network import QNetwork
+from olq_torch.deep.network import QNetwork, head_parameters
 from olq_torch.deep.replay import Replay
 from olq_torch.deep.target import FrozenValue
 from olq_torch.envs.spaces import Indexer, Space
-
-_GLOBAL_STREAM = threading.RLock()
 
 
 def stream_seeds(seed: int) -> tuple[int, int]:
     """From an agent's seed: the seed of its first weights, and that of its NumPy generator."""
     return derive_seed(seed, Purpose.NETWORK), derive_seed(seed, Purpose.AGENT)
-
-
-@contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Borrow torch's global stream, the only one that layers can draw from, and restore it."""
-    with _GLOBAL_STREAM:
-        before = torch.get_rng_state()
-        torch.default_generator.manual_seed(seed)
-        try:
-            yield
-        finally:
-            torch.set_rng_state(before)
 
 
 def own_part(kind: str, choice: Any, built_in: Sequence[str]) -> Any:
@@ -130,6 +115,8 @@ def has_untouched_heads(network: Any, target: Any, optimizer: Any) -> bool:
     is_built_in = any(is_stock(network, kind) for kind in (QNetwork, SharedAdvantage))
     if not (is_built_in and is_stock(target, FrozenValue)) or "heads" in vars(network):
         return False
+    if any(p._backward_hooks or p._post_accumulate_grad_hooks for p in head_parameters(network)):
+        return False
     trained = [list(map(id, group["params"])) for group in optimizer.param_groups]
     is_whole = trained == [list(map(id, network.parameters()))] and not optimizer.state
     return is_whole and network.weight.requires_grad and not network.weight.any()
@@ -150,7 +137,8 @@ def make_replay(options: Any, encoder: Encoder, actions: int, counts: Counts | N
 def make_optimizer(choice: Any, network: nn.Module, rate: float) -> Any:
     own = own_part("optimizer", choice, ["adam", "torch.optim:RMSprop", "torch.optim:SGD"])
     if own is None:
-        return torch.optim.Adam(network.parameters(), lr=rate, fused=True)
+        can_fuse = all(p.is_cpu or p.is_cuda for p in network.parameters())
+        return torch.optim.Adam(network.parameters(), lr=rate, fused=can_fuse or None)
     return own(network.parameters(), lr=rate)
 
 
@@ -166,6 +154,7 @@ def _own_torso(given: Any, encoder: Encoder) -> nn.Module:
     torso = copy.deepcopy(given) if isinstance(given, nn.Module) else given(encoder.input_shape)
     if not isinstance(torso, nn.Module):
         raise InputError(f"A torso must be a torch module, not {brief(torso)}.")
+    torso.to(encoder.device, torch.float32)  # it may have been made under other defaults
     blank = encoder.inputs(encoder.blank(1))
     gets_indices = isinstance(blank, Tensor) and blank.ndim == 1
     return nn.Sequential(OneHot(encoder.size), torso) if gets_indices else torso
@@ -173,7 +162,7 @@ def _own_torso(given: Any, encoder: Encoder) -> nn.Module:
 
 def _refusal(given: Any, encoder: Encoder) -> Exception | None:
     try:
-        try_torso(_own_torso(given, encoder).cpu(), encoder)
+        try_torso(_own_torso(given, encoder), encoder)
     except Exception as error:  # whatever it is, it comes again when the torso is made in earnest
         return error
     return None

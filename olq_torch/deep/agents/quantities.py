@@ -66,6 +66,7 @@ def smooth_heads(network: QNetwork, strength: float) -> None:
 @functools.cache
 def _shapes(actions: int) -> tuple[Tensor, Tensor]:
     # The penalty is on the curve over the whole range, however finely the actions divide it.
-    bends = torch.eye(actions, dtype=torch.float64).diff(n=3, dim=0) * ((actions - 1) / 20) ** 3
+    identity = torch.eye(actions, dtype=torch.float64, device="cpu")
+    bends = identity.diff(n=3, dim=0) * ((actions - 1) / 20) ** 3
     roughness, shapes = torch.linalg.eigh(bends.T @ bends)
     return roughness.clamp(min=0), shapes

@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 
 from olq_torch.deep import update
 from olq_torch.deep.advantage import SharedAdvantage
-from olq_torch.deep.agents.parts import seeded
+from olq_torch.deep.agents.torch_settings import seeded
 from olq_torch.deep.compiled.twin import Twin, make_twin, warm_up
 from olq_torch.deep.compiled.watches import ModuleWatch, TrainingWatch, obstacle
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors, tensors_in
@@ -59,7 +59,7 @@ class Trainer:
         """One update. What torch draws in it, as for dropout, comes from `seed`."""
         o, loss = parts.options, update.find_loss(parts.loss)
         if self.why_not_compiled(parts) or not self._twin:
-            with seeded(seed), torch.enable_grad():
+            with seeded(seed, parts.encoder.device), torch.enable_grad():
                 return update.train_step(
                     parts.network,
                     parts.target,

@@ -171,7 +171,13 @@ def tensors_in(inputs: Any) -> list[Any]:
 
 def as_tensors(data: Any, device: torch.device | None = None) -> Any:
     """`data` with a tensor for each array in it. On the CPU they share their memory."""
-    return each(lambda x: torch.from_numpy(x).to(device) if isinstance(x, np.ndarray) else x, data)
+    return each(lambda x: _as_tensor(x, device) if isinstance(x, np.ndarray) else x, data)
+
+
+def _as_tensor(array: np.ndarray, device: torch.device | None) -> Tensor:
+    if array.dtype == np.float64 and device and torch.device(device).type != "cpu":
+        array = array.astype(np.float32)  # Apple's devices have no float64
+    return torch.from_numpy(array).to(device)
 
 
 def as_arrays(data: Any) -> Any:

@@ -1,0 +1,73 @@
+"""Keeps what a user has set for all of torch out of an agent, and an agent's seed out of torch."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import torch
+from torch.overrides import has_torch_function
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+CPU = torch.device("cpu")
+_GLOBAL_STATE = threading.RLock()
+
+
+def in_plain_torch(method: Method, for_storage: bool = False) -> Method:
+    """Run an agent's method in float32, outside inference mode, with the CPU as default device.
+
+    A default device that is the agent's own stays, since a user's torso may count on it.
+    """
+
+    @functools.wraps(method)
+    def shielded(agent: Any, *arguments: Any, **keywords: Any) -> Any:
+        has_mode = has_torch_function((agent,))  # a default device is one
+        is_float32 = torch.get_default_dtype() is torch.float32
+        if is_float32 and not (has_mode or torch.is_inference_mode_enabled()):
+            return method(agent, *arguments, **keywords)
+        device = torch.empty(0).device
+        stays = not for_storage and device == agent.encoder.device
+        with _float32(), torch.inference_mode(False), device if stays else CPU:
+            return method(agent, *arguments, **keywords)
+
+    return cast(Method, shielded)
+
+
+def in_main_memory(method: Method) -> Method:
+    """`in_plain_torch` for a method that makes parts or a state, which begin on the CPU."""
+    return in_plain_torch(method, for_storage=True)
+
+
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """Borrow torch's global stream, the only one that layers can draw from, and restore it.
+
+    Another `device` has a stream of its own, which is borrowed too.
+    """
+    backend: Any = getattr(torch, device.type, None)
+    has_stream = device.type != "cpu" and hasattr(backend, "get_rng_state")
+    with _GLOBAL_STATE:
+        before = torch.get_rng_state()
+        torch.default_generator.manual_seed(seed)
+        if has_stream:
+            on_device = backend.get_rng_state(device)
+            backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        try:
+            yield
+        finally:
+            torch.set_rng_state(before)
+            if has_stream:
+                backend.set_rng_state(on_device, device)
+
+
+@contextlib.contextmanager
+def _float32() -> Iterator[None]:
+    with _GLOBAL_STATE:
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float32)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(before)
