@@ -10,6 +10,7 @@ PAGE = Path(__file__).with_name("reference.md")
 MARK = "<!-- The rest is written by make_reference.py. -->\n"
 # An agent's table leaves out what it shares with this one.
 LIKE = {"olq-paper": "olq", "jump-river": "river-swim", "ucb-bernstein": "ucb-hoeffding"}
+DEEP = ("olq-deep", "dqn", "boot-dqn")
 
 
 def table(rows: list[list[str]]) -> str:
@@ -17,10 +18,20 @@ def table(rows: list[list[str]]) -> str:
     return "\n".join(["| Option | Default | Meaning |", "|---|---|---|", *lines]) + "\n"
 
 
+def deep_rows() -> list[list[str]]:
+    """The options that all deep agents have, as `olq-deep` has them."""
+    names = set.intersection(*({row[0] for row in option_rows(name)} for name in DEEP))
+    rows = (row for row in option_rows(DEEP[0]) if row[0] in names)
+    return [row for row in rows if row not in option_rows("uniform")]
+
+
 def section(name: str) -> str:
     known = option_rows("uniform") + (option_rows(LIKE[name]) if name in LIKE else [])
+    known += deep_rows() if name in DEEP else []
     rows = [row for row in option_rows(name) if row not in known]
     like = f"As `{LIKE[name]}`, except:\n\n" if name in LIKE else ""
+    if name in DEEP:
+        like = "Those of [every deep agent](#every-deep-agent), and:\n\n"
     return f"### {name}\n\n{like}{table(rows)}"
 
 
@@ -30,7 +41,10 @@ def render() -> str:
         f"## Config keys\n\n{table(option_rows('config'))}",
         "## Agents\n\nEvery agent takes these, and `uniform` nothing "
         f"else.\n\n{table(option_rows('uniform'))}",
-        *(section(name) for name in AGENTS if name != "uniform"),
+        *(section(name) for name in AGENTS if name not in ("uniform", *DEEP)),
+        "### Every deep agent\n\nAn agent's own table repeats only those that differ for it."
+        f"\n\n{table(deep_rows())}",
+        *map(section, DEEP),
         "## Environments\n",
         *map(section, BUILT_INS),
     ]

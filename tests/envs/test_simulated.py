@@ -13,6 +13,7 @@ import olq_torch as olq
 from olq_torch.core.options import import_object
 from olq_torch.envs.built_in import reentrant
 from olq_torch.envs.catalog import SIMULATED, gymnasium_id
+from olq_torch.envs.copies import faithful_copy
 from olq_torch.envs.factory import make_native_vector
 from olq_torch.envs.snapshot import restore, snapshot
 from olq_torch.envs.task import describe_task
@@ -187,3 +188,12 @@ def test_dual_sourcing_by_hand():
     recipe = olq.make_env("dual-sourcing", lead_time=3).recipe
     assert recipe.advance([1, 2, 3], [1, 4], 4) == ([0, 3, 4], 2 * 495 + 10)
     assert recipe.advance([1, 2, 3], [2, 0], 1) == ([4, 3, 0], 2 * 5 + 2 * 10)
+
+
+def test_a_copy_of_a_vector_plays_on_alike_with_streams_of_its_own():
+    env = gymnasium.make_vec("olq/CrissCross-v0", 3, "vector_entry_point")
+    env.reset(seed=11)
+    env.step([0, 1, 0])
+    twin = faithful_copy(env)
+    ours, theirs = ([x.step([0, 1, 0])[0] for _ in range(300)] for x in (twin, env))
+    assert np.array_equal(ours, theirs) and np.any(ours)

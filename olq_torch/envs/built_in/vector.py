@@ -1,7 +1,8 @@
 """Many copies of a simulated built-in, stepped together in NumPy."""
 
 from collections.abc import Sequence
-from typing import Any
+from copy import deepcopy
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.utils import seeding
@@ -53,6 +54,16 @@ class SimulatedVectorEnv(VectorEnv[Any, Any, Any]):
         self.state, self.draws = np.array(state), self.draws[1:]
         terminated, truncated = np.zeros((2, self.num_envs), bool)
         return self.state.T.copy(), -cost.astype(float), terminated, truncated, self._info()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """NumPy's own way of copying thousands of generators takes longer than an evaluation."""
+        for stream in self.streams:
+            bits = np.random.PCG64(stream.bit_generator.seed_seq)
+            bits.state = stream.bit_generator.state
+            memo[id(stream)] = np.random.Generator(bits)
+        memo[id(self)] = twin = object.__new__(type(self))
+        vars(twin).update(deepcopy(vars(self), memo))
+        return twin
 
     def _seeds(self, seed: Any) -> Sequence[int | None]:
         if seed is None:
