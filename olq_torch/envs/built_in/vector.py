@@ -58,8 +58,9 @@ class SimulatedVectorEnv(VectorEnv[Any, Any, Any]):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """NumPy's own way of copying thousands of generators takes longer than an evaluation."""
         for stream in self.streams:
-            bits = np.random.PCG64(stream.bit_generator.seed_seq)
-            bits.state = stream.bit_generator.state
+            original: Any = stream.bit_generator
+            bits = np.random.PCG64(original.seed_seq)
+            bits.state = original.state
             memo[id(stream)] = np.random.Generator(bits)
         memo[id(self)] = twin = object.__new__(type(self))
         vars(twin).update(deepcopy(vars(self), memo))
