@@ -155,7 +155,7 @@ class CompiledAgent(ScaledLearner):
         if model:
             self._note_rewards(*model.reward_range)
         changed = np.zeros(0, np.int64)
-        is_complete = not (task.obeys_masks and task.needs_watching)  # or masks may tell of more
+        is_complete = not task.may_lack_more_actions
         if model and (not model.available.all() or (self._sets.in_use and is_complete)):
             changed = self._sets.take_model(model.available)
         if self.steps == 0:

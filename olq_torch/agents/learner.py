@@ -15,6 +15,11 @@ from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.spaces import Space, index_actions
 from olq_torch.envs.task import Task
 
+OBJECTIVE_REFUSAL = (
+    "This agent has learned per episode, and cannot carry on per step. "
+    'Keep objective = "per-episode", or make a new agent.'
+)
+
 
 class Learner:
     """A subclass supplies `_act` and `_update`, counts `steps`, and saves what it holds.
@@ -48,8 +53,9 @@ class Learner:
         notes, background = self.check_fit(task), Background.of(task)
         if self.steps:
             self._check_objective(task.objective)
-            if task.per_episode and self.options.objective == "per-step":
-                notes.append("The agent learned per step, and now carries on per episode.")
+            if self.options.objective not in (None, task.objective):
+                then, now = (x.replace("-", " ") for x in (self.options.objective, task.objective))
+                notes.append(f"The agent learned {then}, and now carries on {now}.")
             notes += self._background.differences(background) if self._background else []
         self.differences, self._background = notes, background
 
@@ -93,10 +99,7 @@ class Learner:
 
     def _check_objective(self, wanted: str | None) -> None:
         if wanted == "per-step" and self.steps and getattr(self, "per_episode", False):
-            raise InputError(
-                "This agent has learned per episode, and cannot carry on per step. "
-                'Keep objective = "per-episode", or make a new agent.'
-            )
+            raise InputError(OBJECTIVE_REFUSAL)
 
     def _restart_at(self, observation: Any, mask: np.ndarray | None) -> None:
         if self._held:

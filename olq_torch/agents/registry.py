@@ -65,6 +65,14 @@ def stored_options(name: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
     return {**(declared.former_defaults if declared else {}), **stored}
 
 
+def overridden(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` in place of stored options, also of those that the agent was left to set itself."""
+    options = dict(stored)
+    if options.get("fit_to_run"):
+        options["fit_to_run"] = [name for name in options["fit_to_run"] if name not in given]
+    return options | dict(given)
+
+
 def make_agent(
     name: Any, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
 ) -> Any:

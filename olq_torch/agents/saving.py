@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from olq_torch.agents.registry import AGENTS, agent_name, make_agent, stored_options
+from olq_torch.agents.registry import AGENTS, agent_name, make_agent, overridden, stored_options
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format, local_path, replacing
 from olq_torch.core.options import Options, is_placeholder, plain_options
@@ -61,9 +61,8 @@ def read_agent(path: Path, given: Mapping[str, Any]) -> Any:
     options = {"name": saved["name"], **saved["options"]}
     require_own_parts(options, given, imports=False)
     name = (options | dict(given)).pop("name")
-    options = stored_options(name, saved["options"]) | {
-        k: x for k, x in given.items() if k != "name"
-    }
+    options = overridden(stored_options(name, saved["options"]), given)
+    options.pop("name", None)
     observation_space, action_space = map(build_space, thaw(saved["spaces"]))
     agent = make_agent(name, observation_space, action_space, saved["seed"], **options)
     agent.load_state_dict(saved["state"])

@@ -9,6 +9,7 @@ TEXT_MDP_BYTES = 2**28
 ARRAY_MDP_BYTES = 2**31  # of an .npz file, once unpacked
 MODEL_ENTRIES = 50_000_000  # transitions with positive probability, and state-action pairs
 TABLE_BYTES = 2**32  # of one agent's tables, or of its replay
+NETWORK_BYTES = 2**33  # of a built-in network, with its gradients, moments and target
 RUNS = 100_000  # learners times seeds
 STEPS = 10**15  # step counts stay exact in a float64
 HORIZON = 4096

@@ -81,6 +81,11 @@ class Task:
     origin: str = ""  # its name and parameters, if it has any
 
     @property
+    def may_lack_more_actions(self) -> bool:
+        """Whether masks may yet forbid actions that the model has."""
+        return self.obeys_masks and self.needs_watching
+
+    @property
     def per_episode(self) -> bool:
         return self.objective == "per-episode"
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium
 
-from olq_torch.agents.registry import AGENTS, make_agent, options_class, stored_options
+from olq_torch.agents.registry import AGENTS, make_agent, options_class, overridden, stored_options
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import import_object, is_placeholder, plain_options
 from olq_torch.envs import calls
@@ -82,7 +82,7 @@ def restore_agent(
 def _make_agent(
     folder: Folder, cell: Cell, seed: int, spaces: Iterable[Any], own: dict[str, Any]
 ) -> Any:
-    options = folder.objects.attach(agent_spec(folder, cell) | own)
+    options = folder.objects.attach(overridden(agent_spec(folder, cell), own))
     observation_space, action_space = spaces
     return make_agent(options.pop("name"), observation_space, action_space, seed, **options)
 

@@ -10,6 +10,7 @@ from torch import nn
 
 from olq_torch.agents.learner import Learner
 from olq_torch.agents.rewards import range_note
+from olq_torch.core import limits
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.deep import update
 from olq_torch.deep.agents import parts, presets, signals, timing
@@ -56,6 +57,7 @@ class DeepAgent(Learner):
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
         super().__init__(observation_space, action_space, seed, **options)
+        limits.check_actions(self._actions.size)
         self._given = set(options)
         self._defaulted = self.Options.model_fields.keys() - self._given - checkpoint.NOT_CARRIED
         self.options = presets.for_spaces(
@@ -74,6 +76,7 @@ class DeepAgent(Learner):
         device = parts.usable_device(o.device)
         with seeded(self._torch_seed):
             self.encoder, make_torso = parts.make_encoder_and_torso(self.observation_space, o)
+            parts.check_size(o, self.encoder, actions)
             self._make_networks(make_torso)
         for part in (self.encoder, self.network, self.target):
             part.to(device).eval()
@@ -88,10 +91,10 @@ class DeepAgent(Learner):
 
     @in_main_memory
     def prepare(self, task: Task, steps: int) -> None:
-        self.options = self.options.model_copy(update={"objective": task.objective})
-        self.per_episode = task.per_episode
+        super().prepare(task, steps)
+        self._take_objective(task.objective)
         if task.model:
-            self._masks.take_model(task.model.available)
+            self._take_actions(task.model.available, task.may_lack_more_actions)
         if self.steps == 0:
             if task.model:
                 self.scaler.start(self.options.reward_range or task.model.reward_range)
@@ -99,6 +102,24 @@ class DeepAgent(Learner):
         if self.options.decay_steps == "auto" and self.steps + steps >= presets.DECAYING_RUN:
             self._decay_end = self.steps + steps
         self._trainer.compile(self._parts)
+
+    def _check_objective(self, wanted: str | None) -> None:
+        """Per step, a restart follows each termination, and replay has not kept those."""
+        if self.replay.column("terminated").any():
+            super()._check_objective(wanted)
+
+    def _take_objective(self, objective: str) -> None:
+        was_per_episode, self.per_episode = self.per_episode, objective == "per-episode"
+        self.options = self.options.model_copy(update={"objective": objective})
+        self.scaler.is_stale |= self.per_episode != was_per_episode
+
+    def _take_actions(self, available: Array, may_lack_more: bool) -> None:
+        if available.all() and (may_lack_more or self._masks.table is None):
+            return
+        if self._masks.take_model(available) and len(self.replay):
+            following = self.replay.records(slice(None), "next_slot")
+            allowed: Any = self._masks.complete(following, None, remember=False)
+            self.replay.column("next_missing")[:] = ~allowed
 
     def _fit_to_run(self, steps: int) -> None:
         rate, self.options = self.options.learning_rate, presets.for_run(self.options, steps)

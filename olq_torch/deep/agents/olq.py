@@ -26,8 +26,10 @@ from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.target import FrozenValue
 from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
+from olq_torch.tabular.heuristics import outlook
 
 FIRST_HORIZON = 5  # steps, for `foresight`
+RETURN_COLUMNS = ("reward", "length", "terminated")
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -36,9 +38,10 @@ class DeepOLQ(DeepAgent):
 
     Options = DeepOptions
     saved_parts = (*DeepAgent.saved_parts, "counts", "sweep", "reset")
-    saved_values = ("epoch", "_epoch_steps", "_finds", "_recounted", "has_quantities")
+    saved_values = ("epoch", "_epoch_steps", "_finds", "_recounted", "_hope", "has_quantities")
     epoch, _epoch_steps, _finds = 1, 0, 0
     _recounted = 0  # the step at which the cells were last fitted
+    _hope = 0.0  # the return that an untried action may have, once `ceiling` is too little
     has_quantities: bool | None = None  # whether the actions are amounts, once that is judged
 
     def _make_networks(self, make_torso: Any) -> None:
@@ -148,6 +151,7 @@ class DeepOLQ(DeepAgent):
             self.target.cap(self.scaler.best, o.discount)
         self._fit_reward_scale()
         self._follow_data()
+        self._renew_hope()
         if is_hard:  # line 4
             resets.restart_heads(self.network, float(values.max()), self.network.torso(inputs))
             self.counts.reset()
@@ -158,16 +162,26 @@ class DeepOLQ(DeepAgent):
             else:
                 self.reset(self.network, self.target, batch)
 
+    def _renew_hope(self) -> None:
+        """Where ordinary steps pay, values outgrow `ceiling`, and nothing untried looks good."""
+        o, self._hope = self.options, 0.0
+        if self.per_episode and o.ceiling is not None and o.hope_factor and not o.fade:
+            reward, steps, ends = (self.replay.column(x).sum() for x in RETURN_COLUMNS)
+            mean = float(reward / steps * outlook(steps, ends, o.discount) / self.scaler.unit)
+            if mean > 1.001 * max(o.ceiling, 1):  # which it never is if only the end pays
+                self._hope = max(o.hope_factor * mean, o.ceiling)
+
     # What those lines read
 
     @property
     def bonuses(self) -> Bonuses:
         o = self.options
+        ceiling = o.ceiling if self.per_episode and self.reset != "hard" else None
         return Bonuses(
             bonus=o.bonus,
             novelty=o.novelty,
             novelty_in_targets=o.novelty_in_targets,
-            ceiling=o.ceiling if self.per_episode and self.reset != "hard" else None,
+            ceiling=ceiling if ceiling is None else self._hope or ceiling,
             fade=o.fade,
             acting_bonus=o.acting_bonus,
             finds=self._finds,

@@ -101,6 +101,7 @@ class DeepOptions(ReplayOptions):
         "cap_values": False,
         "temperature": 0.0,
         "foresight": None,
+        "hope_factor": 0.0,
     }
 
     horizon: Horizon = 8
@@ -135,6 +136,8 @@ class DeepOptions(ReplayOptions):
     """Add that term inside each max too, which draws the agent to distant untried actions."""
     ceiling: float | None = None
     """Per episode: what an untried action is worth, in scaled rewards. Unset, novelty is added."""
+    hope_factor: NonNegative = 3.0
+    """A mean return above `ceiling` raises that to this many times the mean. Off with `fade`."""
     fade: Positive | None = None
     """If set, novelty is halved once this many pairs (s, a) have paid, and keeps falling."""
     rare_share: Probability = 0.0

@@ -1,12 +1,15 @@
 """From the options to the parts: each is built in, or named as `module:Name`, or given."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.options import import_object
 from olq_torch.core.random import Purpose, derive_seed
@@ -19,6 +22,10 @@ from olq_torch.deep.network import QNetwork, head_parameters
 from olq_torch.deep.replay import Replay
 from olq_torch.deep.target import FrozenValue
 from olq_torch.envs.spaces import Indexer, Space
+
+BYTES_PER_WEIGHT = 20  # itself, its gradient, Adam's two moments and the target's copy
+TYPICAL_WIDTH = 64
+CONVOLVED_WIDTH = 16**3  # about the most that the built-in convolutions leave of a square image
 
 
 def stream_seeds(seed: int) -> tuple[int, int]:
@@ -86,6 +93,19 @@ def make_encoder_and_torso(space: Space, options: Any) -> tuple[Encoder, Callabl
             if _refusal(own, encoder) and not _refusal(own, flat):
                 encoder = flat
     return encoder, lambda: _own_torso(own, encoder)
+
+
+def check_size(options: Any, encoder: Encoder, actions: int) -> None:
+    """Refuse dense layers that could not be trained, before any is made."""
+    o, heads = options, getattr(options, "horizon", 1)
+    widths = [TYPICAL_WIDTH]  # of a torso that is the user's, and so not ours to refuse
+    if o.torso in ("auto", "mlp", "conv"):
+        is_convolved = o.torso != "mlp" and any(field.is_image for field in encoder.fields)
+        widths = [min(encoder.size, CONVOLVED_WIDTH) if is_convolved else encoder.size, *o.hidden]
+    weights = sum(map(math.prod, pairwise([*widths, heads * actions]))) * getattr(o, "members", 1)
+    what = f"Training a network of {brief(weights)} weights, for {brief(actions)} actions,"
+    advice = "Lower agent.hidden, or use fewer actions."
+    limits.check_bytes(what, BYTES_PER_WEIGHT * weights, limits.NETWORK_BYTES, advice)
 
 
 def try_torso(torso: nn.Module, encoder: Encoder) -> Tensor:

@@ -10,6 +10,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from olq_torch.core import limits
+
 NO_BOUND = 1e6  # a Box bound this large stands for infinity
 NATURAL_BOUND = 32
 FEW = 32  # numbers, which Python compares sooner than NumPy can start
@@ -99,6 +101,7 @@ class Categories(Field):
         start = np.asarray(space.start, np.int64)
         super().__init__(space, np.int64, start, start + self.sizes - 1)
         self.shape = (int(self.sizes.sum()),)
+        limits.check_bytes("64 observations, one-hot,", 256 * self.shape[0], limits.TABLE_BYTES)
         self._offsets = np.cumsum(self.sizes, dtype=np.int64) - self.sizes.ravel() - start.ravel()
         self.register_buffer("offsets", torch.tensor(self._offsets), persistent=False)
         self.register_buffer("places", torch.zeros(self.shape), persistent=False)

@@ -22,12 +22,15 @@ class KnownMasks:
         self.any_missing = False
         self._encoder, self._actions = encoder, actions
 
-    def take_model(self, available: Array) -> None:
-        self.any_missing |= not available.all()
-        if self.states and not available.all():
-            if available.shape != (self.states.size, self._actions):
-                raise InputError("The agent was made for other spaces than this environment's.")
-            self.table = available.copy()
+    def take_model(self, available: Array) -> bool:
+        """Returns whether the table has changed."""
+        self.any_missing = not available.all()
+        if not self.states:
+            return False
+        if available.shape != (self.states.size, self._actions):
+            raise InputError("The agent was made for other spaces than this environment's.")
+        before, self.table = self.table, available.copy()
+        return before is None or bool((before != available).any())
 
     def complete(self, records: Array, masks: Mask, remember: bool) -> Mask:
         """For each record its given mask, or else the known one."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format
-from olq_torch.deep.storage import format_1, format_2
+from olq_torch.deep.storage import changes, format_1, format_2
 from olq_torch.deep.update import Outcome
 
 FORMAT = 3
@@ -25,6 +25,8 @@ def save(agent: Any) -> dict[str, Any]:
         "objective": options["objective"],
         "defaults": {k: copy.copy(x) for k, x in options.items() if k in carried},
         "known_options": list(options),
+        "made_with": changes.describe(agent),
+        "background": agent._background_state(),
         "values": {name: copy.copy(getattr(agent, name)) for name in VALUES + agent.saved_values},
         "outcome": list(agent._outcome[:2]),
         "scaler": dataclasses.asdict(agent.scaler),
@@ -61,6 +63,8 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     if state["format"] == 2:
         state = format_2.migrate(state)
     _check_rest(spare, state)
+    changes.check(spare, state)
+    state = state | {"optimizer": changes.optimizer_state(spare, state)}
     decay_end = agent._decay_end
     vars(agent).update(vars(spare))
 
@@ -77,6 +81,8 @@ def load(agent: Any, state: dict[str, Any]) -> None:
     agent._masks.load_state_dict(state["masks"])
     agent.replay.load_state_dict(state["replay"])
     agent._accumulator.load_state_dict(state["accumulator"])
+    agent._load_background(state.get("background"))
+    changes.follow(agent, state)
 
 
 def _defaults_then(options: Any, state: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import torch
 
 # The options that have come since. A later format lists those that it knew.
 LATER_OPTIONS = {"multi_step", "preset", "standardise", "ramp_updates", "temperature", "foresight"}
+LATER_OPTIONS |= {"hope_factor"}
 
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
