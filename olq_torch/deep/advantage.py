@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from olq_torch.deep.encoding.standard import spread
 from olq_torch.deep.network import QNetwork
 
-OWN_SHARE = 0.3  # the weight of a head's or an action's own row, beside those that it shares
+OWN_SHARE = 0.3  # the weight of a head's own row, beside the one that all share
+ACTION_SHARE = 0.2  # that of an action's own row, beside those of its traits
 GAP_NOISE = 0.3  # an action's values are taken to be uncertain by this share of its gap
 LOG_NOISE = (-3.0, 6.0)  # how far a state's noise may be from the typical one
 MEAN_DEVIATION = 0.8  # of a normal variable, in standard deviations
@@ -50,7 +51,7 @@ class SharedAdvantage(QNetwork):
     def gaps(self, features: Tensor) -> Tensor:
         """[A, B]: how far each action is behind the best."""
         actions = len(self.traits)
-        rows = OWN_SHARE * self.advantage[:actions] + self.traits @ self.advantage[actions:]
+        rows = ACTION_SHARE * self.advantage[:actions] + self.traits @ self.advantage[actions:]
         advantage = rows[:, :-1] @ features.t() + rows[:, -1:]
         return _enlarged(advantage.max(0).values - advantage, self.noise_size)
 
@@ -64,8 +65,8 @@ class SharedAdvantage(QNetwork):
         return torch.hypot(self.noise(features), GAP_NOISE * gaps)
 
     def weights(self, features: Tensor, actions: Tensor) -> Tensor:
-        """[B]: by inverse variance, or the long queues would drown the short ones."""
-        return self.noise_size / self.doubt(features, actions) ** 2
+        """[B]: 1/σ. With none, long queues drown the short ones; with 1/σ², they are neglected."""
+        return 1 / self.doubt(features, actions)
 
     def noise_loss(self, features: Tensor, actions: Tensor, errors: Tensor) -> Tensor:
         """Its gradient raises σ where errors, [H, B], are larger than `doubt` expects."""

@@ -209,7 +209,7 @@ class DeepOLQ(DeepAgent):
         o = self.options
         if self.per_episode:
             return o.discount
-        return 1 - self._pace / (FIRST_HORIZON + o.foresight * self.epoch) if o.foresight else 1.0
+        return 1 - self._pace / (FIRST_HORIZON + o.foresight * self.steps) if o.foresight else 1.0
 
     @property
     def _gap_share(self) -> float:

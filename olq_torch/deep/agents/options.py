@@ -21,6 +21,7 @@ class ReplayOptions(AgentOptions):
         "multi_step": 1,
         "preset": "none",
         "standardise": False,
+        "leak": 0.0,
         "ramp_updates": None,
     }
 
@@ -38,6 +39,8 @@ class ReplayOptions(AgentOptions):
     """Have the built-in torso scale numbers by the data, and not by their bounds."""
     hidden: list[Width] = Field([64, 64], max_length=64)
     """Widths of the built-in torsos' dense layers."""
+    leak: Probability = 0.0
+    """The slope below 0 of the ReLU after each of those layers."""
     train_mode: bool = False
     """Put the torso in training mode during updates, for dropout and batch statistics."""
     loss: Plugin = "mse"
@@ -149,7 +152,7 @@ class DeepOptions(ReplayOptions):
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """Each epoch is this many times as long as the last."""
     foresight: Positive | None = None
-    """Per step: if set, a discount fades out. Its horizon grows by this much in each epoch."""
+    """Per step: if set, a discount fades out. Its horizon grows by this much with each step."""
     reset: Plugin = "warm"
     """`warm` keeps the heads, `refit` estimates them anew, `hard` is the paper's; or your own."""
     refit_size: Annotated[int, Field(ge=1, le=2**20)] = 2048

@@ -15,14 +15,15 @@ from olq_torch.envs.spaces import Space
 # Queues, stocks and readings, however they are declared.
 NUMBERS = {
     "standardise": True,
+    "leak": 0.1,
     "counter": "fitted",
     "replay_size": 5 * 10**6,
     "decay_steps": "auto",
 }
-NUMBERS_PER_EPISODE = {"cap_values": True}
+NUMBERS_PER_EPISODE: dict[str, Any] = {"cap_values": True}
 # Only a run is sure to feed the agent its own play, which targets of several steps presume.
 EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2}
-# A continuing task is about averaging noise away. `schedule` adds the sizes of the updates.
+# A continuing task is about averaging noise away. `schedule` adds what follows the run's length.
 NUMBERS_PER_STEP = {
     "network": "shared-advantage",
     "head_step": 1.0,
@@ -32,8 +33,7 @@ NUMBERS_PER_STEP = {
     "bonus": 0.0,
     "novelty": 0.0,
     "acting_bonus": 0.5,
-    "temperature": 0.08,
-    "foresight": 0.1,
+    "temperature": 0.05,
     "span": 1e9,  # a queue's values have no bound
 }
 # States that are only told apart. They come again exactly, so an untried action means something.
@@ -56,8 +56,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "none": {},
 }
 
-PLANNED_STEPS = 50_000  # where a run's length is not known
-UPDATES_IN_AN_EPOCH = 32
+USUAL_RUN = 50_000  # steps. It is assumed where a run's length is not known.
 DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
 LARGEST_TABLE = 64  # numbers in a matrix. A larger one is a map, on which a few cells are marked.
 REPLAY_BYTES = 2**30
@@ -65,14 +64,18 @@ HEADS = {"network", "head_step"}
 FOR_PLAIN_HEADS = {"update": ("backward", "joint"), "reset": ("warm", "refit", "hard")}
 
 
-def schedule(steps: int) -> dict[str, Any]:
-    """A longer run gets somewhat more updates, and larger ones."""
-    interval = max(round(8 * (steps / 50_000) ** 0.75), 1)
+def schedule(steps: int | None) -> dict[str, Any]:
+    """A longer run gets more and larger updates, more epochs, and looks further ahead."""
+    length = (steps or USUAL_RUN) / USUAL_RUN
+    interval = round(12 + 8 * length**0.75)
+    epoch = interval * math.ceil(32 * min((10 / length) ** 0.45, 1))
     return {
         "train_every": interval,
-        "batch_size": min(max(round(128 * (steps / 50_000) ** (1 / 3)), 64), 2048),
-        "first_epoch": UPDATES_IN_AN_EPOCH * interval,
-        "target_every": UPDATES_IN_AN_EPOCH * interval,
+        "batch_size": min(round(256 * length**0.2), 2048),
+        "first_epoch": epoch,
+        "target_every": epoch,
+        # In a run, decay lifts the discount in the end. Otherwise this alone has to.
+        "foresight": 0.001 * (length / (length + 10) if steps else 1),
     }
 
 
@@ -111,7 +114,7 @@ def for_run(options: Any, steps: int | None) -> Any:
     if options.preset != "numbers":
         return _with(options, format_2.for_length(options.objective, steps or 0), is_open)
     if options.objective == "per-step":
-        chosen = NUMBERS_PER_STEP | schedule(steps or PLANNED_STEPS)
+        chosen = NUMBERS_PER_STEP | schedule(steps)
     else:
         chosen = NUMBERS_PER_EPISODE | (EPISODES_IN_A_RUN if steps else {})
     return _with(options, {name: fields[name].default for name in is_open} | chosen, is_open)

@@ -7,6 +7,7 @@ from numpy import ndarray as Array
 
 from olq_torch.core.jit import jit, larger, largest
 from olq_torch.deep.advantage import (
+    ACTION_SHARE,
     GAP_NOISE,
     LARGEST_SURPRISE,
     LOG_NOISE,
@@ -51,10 +52,6 @@ class SharedHeads:
         seen = self._features, self._rows, self._traits
         return _gradient(*seen, slope, actions, gaps, noise_slope, *self._slopes)
 
-    def shares(self, gaps: Array, noise: Array, actions: Array) -> tuple[Array, Array]:
-        """`doubt`, and the weight that follows from it."""
-        return _doubt(gaps, noise, actions, self._noise_size)
-
     def noise_slope(self, errors: Array, noise: Array, doubt: Array) -> Array:
         return _noise_slope(errors, noise, doubt, self._noise_size)
 
@@ -80,8 +77,8 @@ def _read(
         rows[-1, j] = log_noise[j]
     for a in range(A):
         for j in range(d):
-            rows[H + a, j] = shared[a, j] + f32(OWN_SHARE) * advantage[a, j]
-        biases[H + a] = shared[a, d] + f32(OWN_SHARE) * advantage[a, d]
+            rows[H + a, j] = shared[a, j] + f32(ACTION_SHARE) * advantage[a, j]
+        biases[H + a] = shared[a, d] + f32(ACTION_SHARE) * advantage[a, d]
     biases[-1] = log_noise[d]
     outputs = affine(features, rows, biases)
     values, gaps, noise = np.empty((B, H), f32), np.empty((B, A), f32), np.empty(B, f32)
@@ -166,12 +163,11 @@ def sweep(
 
 
 @jit
-def _doubt(gaps: Array, noise: Array, actions: Array, noise_size: Array) -> tuple[Array, Array]:
-    doubt, weights = np.empty_like(noise), np.empty_like(noise)
+def doubt(gaps: Array, noise: Array, actions: Array) -> Array:
+    found = np.empty_like(noise)
     for i, a in enumerate(actions):
-        variance = noise[i] ** 2 + (f32(GAP_NOISE) * gaps[i, a]) ** 2
-        doubt[i], weights[i] = np.sqrt(variance), noise_size[0] / variance
-    return doubt, weights
+        found[i] = np.sqrt(noise[i] ** 2 + (f32(GAP_NOISE) * gaps[i, a]) ** 2)
+    return found
 
 
 @jit
@@ -227,7 +223,7 @@ def _gradient(
     for j in range(d + 1):
         log_noise_slope[j] = by_row[-1, j]
         for a in range(A):
-            advantage_slope[a, j] = f32(OWN_SHARE) * by_row[H + a, j]
+            advantage_slope[a, j] = f32(ACTION_SHARE) * by_row[H + a, j]
     for j in range(d):
         common_slope[j] = 0
         for h in range(H):

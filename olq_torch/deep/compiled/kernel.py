@@ -33,29 +33,27 @@ def affine(x: Array, weight: Array, bias: Array) -> Array:
 
 
 @jit
-def rectify(x: Array) -> None:
-    """ReLU, in place."""
-    flat = x.ravel()
+def rectify(x: Array, leak: float) -> None:
+    """A leaky ReLU, in place."""
+    flat, slope = x.ravel(), f32(leak)
     for i in range(len(flat)):
-        flat[i] = f32(0) if flat[i] < 0 else flat[i]
+        flat[i] *= slope if flat[i] < 0 else f32(1)
 
 
 @jit
-def dense(x: Array, weight: Array, bias: Array, rectified: bool) -> Array:
-    """A linear layer, with the ReLU after it if there is one."""
+def dense(x: Array, weight: Array, bias: Array, leak: float) -> Array:
+    """A linear layer and the ReLU after it. With a leak of 1 there is none."""
     y = affine(x, weight, bias)
-    if rectified:
-        rectify(y)
+    rectify(y, leak)
     return y
 
 
 @jit
 def dense_gradient(
-    x: Array, y: Array, rectified: bool, slope: Array, weight_slope: Array, bias_slope: Array
+    x: Array, y: Array, leak: float, slope: Array, weight_slope: Array, bias_slope: Array
 ) -> None:
     """Write the gradients of `dense`. `slope` is taken back through the ReLU in place."""
-    if rectified:
-        gate(slope, y)
+    gate(slope, y, leak)
     np.dot(slope.T, x, weight_slope)
     bias_slope[:] = 0
     for i in range(len(slope)):
@@ -84,11 +82,11 @@ def lookup_gradient(indices: Array, slope: Array, weight_slope: Array, bias_slop
 
 
 @jit
-def gate(slope: Array, output: Array) -> None:
+def gate(slope: Array, output: Array, leak: float) -> None:
     """Take `slope` back through a ReLU, in place."""
-    flat, passed = slope.ravel(), output.ravel()
+    flat, passed, share = slope.ravel(), output.ravel(), f32(leak)
     for i in range(len(flat)):
-        flat[i] = flat[i] if passed[i] > 0 else f32(0)
+        flat[i] *= f32(1) if passed[i] > 0 else share
 
 
 @jit

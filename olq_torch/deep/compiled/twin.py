@@ -146,16 +146,16 @@ class SharedTwin(Twin):
         if batch.gap_shares is not None:
             rewards = rewards - batch.gap_shares * gaps[np.arange(len(gaps)), actions]
         steps = values, gaps, actions, next_best, next_value, rewards, batch.carry
-        doubt, weights = heads.shares(gaps, noise, actions)
+        doubt = advantage.doubt(gaps, noise, actions)
         sizes = batch.step_sizes if batch.weights is None else batch.step_sizes * batch.weights
         if loss is not SQUARED_ERROR:
             targets, q, _ = advantage.sweep(*steps, np.zeros_like(sizes), False)
             sizes = sizes * pull_shares(_loss_slope(loss, q, targets)[1], q - targets)
-        targets, q, rises = advantage.sweep(*steps, level_steps(sizes, weights), backward)
+        targets, q, rises = advantage.sweep(*steps, level_steps(sizes, 1 / doubt), backward)
         heads.levels += rises
         outcome, slope = _judge(q, targets, batch, loss)
         noise_slope = heads.noise_slope(outcome.errors, noise, doubt)
-        return outcome, heads.backward(slope * weights, actions, gaps, noise_slope)
+        return outcome, heads.backward(slope / doubt, actions, gaps, noise_slope)
 
 
 def make_twin(network: Any, target: Any, optimizer: Any, sample: Any) -> Twin:

@@ -74,7 +74,11 @@ class Branches(nn.Module):
 
 
 def make_torso(
-    encoder: Encoder, hidden: Sequence[int], kind: str = "auto", standardise: bool = False
+    encoder: Encoder,
+    hidden: Sequence[int],
+    kind: str = "auto",
+    standardise: bool = False,
+    leak: float = 0.0,
 ) -> nn.Module:
     """Convolutions for each image, unless `kind` is `mlp`, and then dense layers with ReLU.
 
@@ -88,7 +92,9 @@ def make_torso(
     if isinstance(blank, Tensor) and blank.ndim == 1:
         if not hidden:
             return OneHot(encoder.size)
-        return nn.Sequential(Lookup(encoder.size, hidden[0]), nn.ReLU(), *_dense(hidden))
+        return nn.Sequential(
+            Lookup(encoder.size, hidden[0]), _rectifier(leak), *_dense(hidden, leak)
+        )
     shapes = [tuple(entry.shape[1:]) for entry in tensors_in(blank)]
     is_built_in = type(encoder) is Encoder and len(shapes) == len(encoder.fields)
     fronts: list[list[nn.Module]] = [[nn.Flatten()] for _ in shapes]
@@ -104,7 +110,7 @@ def make_torso(
     if not isinstance(blank, Tensor):
         fronts = [[Branches([nn.Sequential(*layers) for layers in fronts])]]
     width = nn.Sequential(*fronts[0]).to(encoder.device)(blank).shape[1]
-    return nn.Sequential(*fronts[0], *_dense([width, *hidden]))
+    return nn.Sequential(*fronts[0], *_dense([width, *hidden], leak))
 
 
 def follow_data(torso: nn.Module, inputs: Any, share: float) -> None:
@@ -124,8 +130,13 @@ def _scaling(shape: tuple[int, ...], field: Field | None) -> Standardise | None:
     return Standardise(math.prod(shape)) if len(shape) < 3 else None
 
 
-def _dense(widths: Sequence[int]) -> list[nn.Module]:
-    return [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
+def _dense(widths: Sequence[int], leak: float) -> list[nn.Module]:
+    return [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), _rectifier(leak))]
+
+
+def _rectifier(leak: float) -> nn.Module:
+    """Without a leak, a third of the units die while a queue runs away early in training."""
+    return nn.LeakyReLU(leak) if leak else nn.ReLU()
 
 
 def _convolutions(shape: tuple[int, ...], codes_bound: float | None) -> list[nn.Module]:

@@ -5,7 +5,15 @@ from typing import Any
 import torch
 
 # The options that have come since. A later format lists those that it knew.
-LATER_OPTIONS = {"multi_step", "preset", "standardise", "ramp_updates", "temperature", "foresight"}
+LATER_OPTIONS = {
+    "multi_step",
+    "preset",
+    "standardise",
+    "leak",
+    "ramp_updates",
+    "temperature",
+    "foresight",
+}
 LATER_OPTIONS |= {"hope_factor"}
 
 
