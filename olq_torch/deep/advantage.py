@@ -18,6 +18,7 @@ OWN_SHARE = 0.3  # the weight of a head's own row, beside the one that all share
 ACTION_SHARE = 0.2  # that of an action's own row, beside those of its traits
 GAP_NOISE = 0.3  # an action's values are taken to be uncertain by this share of its gap
 LOG_NOISE = (-3.0, 6.0)  # how far a state's noise may be from the typical one
+LEAST_NOISE = 1e-4
 MEAN_DEVIATION = 0.8  # of a normal variable, in standard deviations
 LARGEST_SURPRISE = 10.0
 
@@ -81,7 +82,7 @@ class SharedAdvantage(QNetwork):
         """Measure the sizes in these states. V and σ stay as they are; the gaps follow σ."""
         typical = self._log_noise(features).clamp(*LOG_NOISE).median()
         self.log_noise[-1] -= typical
-        self.noise_size.mul_(typical.exp()).clamp_(min=1e-4)
+        self.noise_size.mul_(typical.exp()).clamp_(min=LEAST_NOISE)
         values = self.values(features).mean(0).t().cpu().numpy()
         size = max(spread(values)[1].item(), self.noise_size.item())
         for rows in (self.weight, self.common):
@@ -92,6 +93,7 @@ class SharedAdvantage(QNetwork):
     def change_unit(self, factor: float) -> None:
         for size in (self.value_size, self.noise_size, self.bias):
             size.mul_(factor)
+        self.noise_size.clamp_(min=LEAST_NOISE)
 
     def _log_noise(self, features: Tensor) -> Tensor:
         return features @ self.log_noise[:-1] + self.log_noise[-1]

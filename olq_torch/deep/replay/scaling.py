@@ -10,6 +10,7 @@ from torch import Tensor
 from olq_torch.deep.replay import Replay
 
 SEARCH_COSTS = 30  # episodes' worth, which a reward that is not yet found is taken to repay
+FAR = 1000  # units: as when the rewards have all been the same
 ENOUGH = 2**16  # rewards, to judge their size by
 
 
@@ -52,6 +53,7 @@ class RewardScaler:
         """Note a reward. One of a new order of size makes the scale stale."""
         if not self.low <= reward <= self.high:
             is_surprise = reward > 2 * max(self.high, 0) or reward < 2 * min(self.low, 0)
+            is_surprise |= abs(reward - self.shift) > FAR * self.unit
             self.is_stale |= bool(is_surprise) and self.least_unit is None
             self.low, self.high = float(min(self.low, reward)), float(max(self.high, reward))
 
