@@ -45,3 +45,9 @@ def test_no_package_imports_a_later_one():
 
 def test_the_check_sees_imports_inside_functions():
     assert list(imported_layers("def f():\n    from olq_torch import cli")) == ["cli"]
+
+
+def test_only_the_trainer_knows_of_the_compiled_twin():
+    deep = ROOT / "olq_torch" / "deep"
+    outside = [path for path in deep.rglob("*.py") if path.parent.name != "compiled"]
+    assert [p.name for p in outside if "deep.compiled" in p.read_text()] == ["trainer.py"]

@@ -7,7 +7,8 @@ from helpers import logged
 
 
 @pytest.mark.parametrize(
-    "name", ["own_loss", "distillation", "prioritised_replay", "dict_torso", "plain_loop"]
+    "name",
+    ["own_loss", "dueling_head", "distillation", "prioritised_replay", "dict_torso", "plain_loop"],
 )
 def test_example(name, capsys):
     importlib.import_module(f"deep.{name}").main()

@@ -21,6 +21,7 @@ from olq_torch.deep.agents.torch_settings import in_main_memory, in_plain_torch,
 from olq_torch.deep.agents.trainer import Parts, Trainer
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors
 from olq_torch.deep.encoding.torsos import follow_data
+from olq_torch.deep.policy.edges import Edges, within
 from olq_torch.deep.policy.greedy import GreedyPolicy
 from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Experience, Replay, Transitions
@@ -36,6 +37,7 @@ from olq_torch.envs.task import Task
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
 SURVEY = 512  # replayed steps on which the scales of inputs and values are judged
 FOLLOWING = 0.05  # the share of the way to those scales that the inputs' go in an epoch
+FEW_STEPS = 32  # scaled by fewer, the very next observation might seem enormous
 DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
@@ -87,6 +89,7 @@ class DeepAgent(Learner):
         self.scaler.start(o.reward_range)
         self._accumulator = Accumulator(self.encoder.record, actions)
         self._masks, self._trainer = KnownMasks(self.encoder, actions), Trainer()
+        self._edges = Edges()
         self._detours: tuple[int, Any] | None = None  # and the step at which they were found
 
     @in_main_memory
@@ -213,7 +216,14 @@ class DeepAgent(Learner):
 
     @property
     def _greedy(self) -> GreedyPolicy:
-        policy = GreedyPolicy(self.encoder, self._masks, lambda x: self._q(self._inputs(x)))
+        if self.options.preset == "numbers" and not (self.per_episode or self.encoder.is_index):
+            self._edges.catch_up(self.replay, self._inputs)
+        bounds = self._edges.bounds
+
+        def q(records: Array) -> Array:
+            return self._q(within(bounds, as_arrays(self._inputs(records))))
+
+        policy = GreedyPolicy(self.encoder, self._masks, q, bounds)
         if self.steps >= self.options.learning_starts and len(self.replay):
             if not (self._detours and self.steps < self._detours[0] + DETOURS_LAST):
                 self._detours = self.steps, policy.find_detours(self.replay)
@@ -320,6 +330,8 @@ class DeepAgent(Learner):
 
     def _follow_data(self) -> None:
         """Bring the scale of the inputs nearer to that of replay. At first that is a mean."""
+        if len(self.replay) < FEW_STEPS:
+            return
         self._surveys += 1
         if self.options.standardise:
             share = max(FOLLOWING * self._pace, 1 / self._surveys)
@@ -426,4 +438,4 @@ class DeepAgent(Learner):
     @in_main_memory
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
-        self._detours = None
+        self._detours, self._edges = None, Edges()

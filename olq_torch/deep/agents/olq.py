@@ -179,7 +179,8 @@ class DeepOLQ(DeepAgent):
         ceiling = o.ceiling if self.per_episode and self.reset != "hard" else None
         return Bonuses(
             bonus=o.bonus,
-            novelty=o.novelty,
+            # Targets of several steps include the exploring in them, so that has to end in time.
+            novelty=o.novelty * (self._pace if o.multi_step > 1 else 1),
             novelty_in_targets=o.novelty_in_targets,
             ceiling=ceiling if ceiling is None else self._hope or ceiling,
             fade=o.fade,

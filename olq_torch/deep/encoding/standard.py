@@ -56,8 +56,9 @@ class Standardise(nn.Module):
         unit = torch.where(varies, torch.maximum(step, scale / FINEST), self.unit)
         self.unit.mul_((unit / self.unit) ** shares)
         both = self._with_logarithms(numbers)
-        centre, scale, _ = (torch.from_numpy(x).to(both) for x in spread(both.cpu().numpy()))
-        self.centre.lerp_(centre, shares)
+        median, scale, _ = (torch.from_numpy(x).to(both) for x in spread(both.cpu().numpy()))
+        # The median itself would jump between two whole numbers.
+        self.centre.lerp_(both.clamp(median - 2 * scale, median + 2 * scale).mean(0), shares)
         self.scale.mul_(torch.where(scale > 0, scale / self.scale, 1.0) ** shares)
         self.is_known |= varies
 

@@ -9,6 +9,7 @@ from torch import Tensor, fx, nn
 
 from olq_torch.deep.bonuses import block
 from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.policy.edges import within
 
 MARGIN = 1e-5  # by which the other values are put below a detour's
 NO_LEVEL = 1e38
@@ -26,6 +27,7 @@ class GreedyValues(nn.Module):
         network: nn.Module,
         *,
         unit: float,
+        edges: list[np.ndarray],
         gap_share: float,
         available: np.ndarray | None,
         preferred: np.ndarray | None,
@@ -33,13 +35,16 @@ class GreedyValues(nn.Module):
         """`available` and `preferred`, both [S, A], are for a Discrete observation space."""
         super().__init__()
         self.encoder, self.network, self.unit = encoder, network, unit
-        self.gap_share = gap_share
+        self.gap_share, self._edges = gap_share, [f"edges_{i}" for i in range(len(edges))]
+        for name, bounds in zip(self._edges, edges, strict=True):
+            self.register_buffer(name, torch.tensor(bounds))
         blocked = None if available is None else block(torch.tensor(available))
         self.register_buffer("blocked", blocked)
         self.register_buffer("preferred", None if preferred is None else torch.tensor(preferred))
 
     def forward(self, observations: Any) -> Tensor:
-        values = self.network(self.encoder(observations)).mean(0).t() * self.unit
+        inputs = within([getattr(self, name) for name in self._edges], self.encoder(observations))
+        values = self.network(inputs).mean(0).t() * self.unit
         if self.gap_share:  # undo `widen_gaps`
             values = values + self.gap_share * (values.amax(1, keepdim=True) - values)
         if self.preferred is not None:

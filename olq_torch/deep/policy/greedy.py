@@ -23,6 +23,7 @@ class GreedyPolicy:
     encoder: Encoder
     masks: KnownMasks
     q: Callable[[Array], Array]
+    edges: list[Array]  # which `q` keeps to
     detours: Detours | None = None
 
     def find_detours(self, replay: Replay) -> Detours | None:
@@ -54,6 +55,7 @@ class GreedyPolicy:
             self.encoder,
             network,
             unit=unit,
+            edges=self.edges,
             gap_share=gap_share,
             available=self.masks.table if self.encoder.is_index else None,
             preferred=self.detours.preferred if self.detours else None,

@@ -1,0 +1,146 @@
+"""The presets, and the parts that the one for numbers brings."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+from helpers import Bandit, agent_for, plain, through_disk, train
+
+import olq_torch as olq
+from olq_torch.deep.advantage import SharedAdvantage
+from olq_torch.deep.agents.presets import schedule
+from olq_torch.envs.rules import Step
+from olq_torch.envs.task import Task
+
+PER_STEP = {"objective": "per-step", "learning_starts": 64, "batch_size": 64, "hidden": [16, 16]}
+PER_STEP |= {"train_every": 2, "first_epoch": 16, "ramp_updates": None}
+READINGS = np.random.default_rng(0).integers(21, size=(401, 1))
+
+
+def quiz(space, show, steps=400, is_right=lambda x, action: action == (x > 10), **options):
+    """An agent that was paid for saying whether a reading from 0 to 20 is in its upper half."""
+    agent, shown = (
+        olq.make_agent("olq-deep", space, Discrete(2), **PER_STEP | options),
+        show(READINGS),
+    )
+    rewards = [float(is_right(x, t % 2)) for t, x in enumerate(READINGS[:, 0])]
+    agent.update_batch([Step(shown[t], t % 2, rewards[t], shown[t + 1]) for t in range(steps)])
+    return agent
+
+
+def answers(agent, show):
+    return agent.export()(torch.tensor(show(np.arange(21)[:, None])))
+
+
+@pytest.mark.parametrize(
+    ("space", "preset"),
+    [
+        (Box(0, 9, (3,), np.int64), "numbers"),
+        (Box(-np.inf, np.inf, (2, 3)), "numbers"),
+        (Dict(a=MultiDiscrete([9, 3]), b=Box(0, 1)), "numbers"),
+        (Discrete(9), "names"),
+        (Box(0, 1, (10, 10)), "names"),
+        (Box(0, 255, (7, 7, 3), np.uint8), "boards"),
+        (Box(0, 1, (10, 10, 4), np.bool_), "images"),
+    ],
+)
+def test_auto_goes_by_the_structure(space, preset):
+    assert olq.make_agent("olq-deep", space, Discrete(2)).options.preset == preset
+
+
+def test_a_run_says_which_preset_it_took(olq_cli):
+    assert train(Bandit(), "olq-deep", 5, preset="names")[1].preset == "names"
+    brief = "--steps", "5", "--seeds", "1", "--set", "eval_episodes=1"
+    output = olq_cli("run", "--env", "CartPole-v1", "--agent", "olq-deep", *brief)[1]
+    assert "took the preset numbers" in output
+
+
+def test_a_slightly_longer_run_gets_nearly_the_same_setting():
+    for steps in np.geomspace(100, 10**7, 200).astype(int).tolist():
+        shorter, longer = schedule(steps), schedule(steps + steps // 100)
+        assert longer == pytest.approx(shorter, rel=0.13)
+
+
+@pytest.mark.parametrize(
+    ("space", "show"),
+    [
+        (Box(0, 1e5, (1,)), np.float32),
+        (Box(0, np.inf, (1,)), lambda x: np.float32(250 * x)),
+        (Box(0, 1, (1,)), lambda x: np.float32(x / 1000)),
+    ],
+)
+def test_how_a_number_is_declared_does_not_matter(space, show):
+    whole, other = quiz(Box(0, 20, (1,), np.int64), np.int64, 100), quiz(space, show, 100)
+    assert answers(whole, np.int64).std() > 0.01
+    torch.testing.assert_close(answers(other, show), answers(whole, np.int64), atol=2e-3, rtol=0)
+    assert (
+        other.counts.tried
+        == whole.counts.tried
+        == len({*zip(READINGS[:100, 0], [0, 1] * 50, strict=True)})
+    )
+
+
+@pytest.mark.parametrize(
+    "wanted", [np.arange(21) > 10, np.arange(21) * 7 % 3 == 0], ids=["amount", "name"]
+)
+def test_an_entry_of_a_multi_discrete_may_be_a_name_or_an_amount(wanted):
+    options = {"is_right": lambda x, action: action == wanted[x], "learning_rate": 0.02}
+    agent = quiz(MultiDiscrete([21]), np.int64, foresight=1e-9, batch_size=128, **options)
+    assert (answers(agent, np.int64).argmax(1).numpy() == wanted).sum() >= 20
+
+
+@pytest.mark.parametrize("options", [{}, {"update": "joint", "loss": "huber", "novelty": 1}])
+def test_the_shared_advantage_and_its_twin_agree_and_resume(options):
+    space = Box(0, 20, (1,))
+    source = quiz(space, np.float32, 90, **options)
+    fast, slow = (quiz(space, np.float32, 0, compiled=c, **options) for c in (True, False))
+    for agent in (fast, slow):
+        agent.load_state_dict(through_disk(source.state_dict()))
+    for agent in (source, fast, slow):
+        agent.update_batch([Step([t], t % 2, t / 9, [t + 1]) for t in range(9)])
+    assert fast.uses_compiled_update
+    assert plain(fast.state_dict()) == plain(source.state_dict())
+    mine, other = fast.network.state_dict(), slow.network.state_dict()
+    torch.testing.assert_close(mine, other, atol=1e-4, rtol=1e-3)
+
+
+def test_resizing_leaves_the_values_and_the_noise_as_they_are():
+    network = quiz(Box(0, 20, (1,)), np.float32, 95).network
+    features = 9 * torch.rand(50, 16, generator=torch.Generator().manual_seed(0))
+    before, size = (network.values(features), network.noise(features)), network.noise_size.item()
+    network.resize(features)
+    assert network.noise_size != size
+    torch.testing.assert_close((network.values(features), network.noise(features)), before)
+
+
+def test_a_run_per_step_brings_its_heads_unless_the_user_has_worked_on_the_others():
+    fresh, hooked = (agent_for(Bandit(Box(0, 1)), "olq-deep") for _ in range(2))
+    hooked.network.register_forward_hook(lambda *_: None)
+    torso, optimizer = fresh.network.torso, fresh.optimizer
+    for agent in (fresh, hooked):
+        agent.prepare(Task("per-step", None, None), 100)
+    assert [isinstance(x.network, SharedAdvantage) for x in (fresh, hooked)] == [True, False]
+    assert (fresh.network.torso, fresh.optimizer, fresh.why_not_compiled) == (torso, optimizer, "")
+    assert hooked.options.network == "auto"
+
+
+def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_edge():
+    agent = quiz(Box(-np.inf, np.inf, (1,)), np.float32, 200)
+    values = agent.export()(torch.tensor([[-1e4], [0], [19], [20], [1e4]])).tolist()
+    assert values[0] == pytest.approx(values[1], abs=1e-5)
+    assert values[2] != pytest.approx(values[3], abs=1e-5) == values[4]
+    assert agent.act_batch([[-1e4], [1e4]], greedy=True) == np.argmax(values, 1)[[0, 4]].tolist()
+
+
+def test_the_first_different_reward_does_not_end_the_run():
+    agent = olq.make_agent("olq-deep", Box(0, 20, (1,)), Discrete(2), **PER_STEP)
+    agent.update_batch([Step([t % 9], t % 2, -float(t != 100), [t % 7]) for t in range(120)])
+    assert agent.diagnostics()["loss"] < 10
+
+
+def test_many_actions_do_not_take_gigabytes_of_counts():
+    space = Box(-1, 1, (9,), seed=0)
+    agent = olq.make_agent("olq-deep", space, MultiDiscrete([11] * 3), learning_starts=2)
+    for _ in range(3):
+        agent.update(seen := space.sample(), agent.act(seen), 1.0, space.sample())
+    assert agent.counts.table.nbytes <= 2**26 and agent.network.weight.any()
