@@ -1,28 +1,39 @@
 """What the heads, the backward order, the counts and the reset are each worth.
 
-python -m deep.benchmarks.ablation
+python -m deep.benchmarks.ablation [sea] [queue]
 """
 
-from deep.benchmarks.deep_sea import episodes_to_solve
-from deep.benchmarks.grid_worlds import grid_return
-from deep.benchmarks.results import SEEDS, remembered, show
+import sys
+from typing import Any
 
-SEA_SIZE, UNLOCK_STEPS = 30, 25_000
-VARIANTS = {
-    "default": {},
-    "one head": {"horizon": 1},
-    "joint update": {"update": "joint"},
-    "no counts": {"bonus": 0, "novelty": 0, "rare_share": 0},
-    "refitting reset": {"reset": "refit"},
-    "no epochs, so V̄ is never refreshed": {"first_epoch": 10**12},
-}
+from deep.benchmarks.deep_sea import episodes_to_solve
+from deep.benchmarks.queue_tasks import TASKS
+from deep.benchmarks.queues import agent_result, excess
+from deep.benchmarks.results import remembered, show
+from olq_torch.deep.agents.options import DeepOptions
+from olq_torch.deep.agents.presets import schedule
+
+SEEDS, SEA_SIZE, QUEUE = range(11, 16), 30, TASKS["balanced-medium"]
+USUAL = DeepOptions()
+
+
+def variants(epoch: int) -> dict[str, dict[str, Any]]:
+    """H heads carry values (H + 1)/2 steps in an epoch, so one head gets so many more epochs."""
+    return {
+        "default": {},
+        "one head": {"horizon": 1, "first_epoch": round(2 * epoch / (USUAL.horizon + 1))},
+        "joint update": {"update": "joint"},
+        "refitting reset": {"reset": "refit"},
+        "no counts": {"bonus": 0, "novelty": 0, "acting_bonus": 0, "rare_share": 0},
+    }
+
 
 if __name__ == "__main__":
-    for label, options in VARIANTS.items():
+    tasks = sys.argv[1:] or ["sea", "queue"]
+    for label, options in variants(USUAL.first_epoch).items() if "sea" in tasks else ():
         scores = (remembered(episodes_to_solve, SEA_SIZE, "olq-deep", s, **options) for s in SEEDS)
         show(f"DeepSea {SEA_SIZE}, {label}", scores)
-    for label, options in VARIANTS.items():
-        scores = (
-            remembered(grid_return, "Unlock", "olq-deep", s, UNLOCK_STEPS, **options) for s in SEEDS
-        )
-        show(f"Unlock after {UNLOCK_STEPS:,} steps, {label}", scores)
+    epoch = schedule(QUEUE.steps)["first_epoch"]
+    for label, options in variants(epoch).items() if "queue" in tasks else ():
+        results = (remembered(agent_result, QUEUE, "olq-deep", s, **options) for s in SEEDS)
+        show(f"{QUEUE}, {label}", (excess(QUEUE, result["cost"]) for result in results))

@@ -285,11 +285,11 @@ class DeepAgent(Learner):
 
     def _look_ahead(self, steps: Steps, start: int, end: int) -> int:
         """Note rewards and endings, up to a step that calls for a new scale. Returns the end."""
-        o, rewards = self.options, steps.rewards[start:end].tolist()
+        o, rewards = self.options, steps.rewards[start:end]
         may_end = o.objective is None and not self.per_episode
         is_due = self.scaler.is_stale and self.steps + len(rewards) >= o.learning_starts
         if may_end or is_due or not self.scaler.has_seen(rewards):
-            for seen, reward in enumerate(rewards, 1):
+            for seen, reward in enumerate(rewards.tolist(), 1):
                 self.scaler.see(reward)
                 if may_end and steps.terminated[start + seen - 1] and not self.per_episode:
                     self.per_episode = self.scaler.is_stale = True

@@ -3,7 +3,6 @@
 Lines 12 to 14 are in `update.py` and `target.py`. `deep/plain_loop.py` is all of it as one loop.
 """
 
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -86,13 +85,13 @@ class DeepOLQ(DeepAgent):
         self._epoch_steps += len(piece.cell)
         has_table = isinstance(self.counts, CellCounts)
         if self._counts_add_singly:  # so there is one step
-            is_first = [has_table and self.counts.table[piece.cell[0], piece.action[0]] == 0]
+            is_first = has_table and self.counts.table[piece.cell, piece.action] == 0
             step = self._inputs(piece.record), piece.cell, piece.action
             with self._own_noise(1):
                 self.counts.add(*as_tensors(step, self.encoder.device))
         else:
-            is_first = self.counts.visit(piece.cell, piece.action).tolist() if has_table else []
-        self._finds += sum(r > self.scaler.shift for r in compress(piece.reward.tolist(), is_first))
+            is_first = self.counts.visit(piece.cell, piece.action) if has_table else False
+        self._finds += int(np.count_nonzero(is_first & (piece.reward > self.scaler.shift)))
 
     def _batch(self, steps: Transitions, pace: float) -> update.Batch:
         """All that line 13 needs. Both the torch update and its twin learn from this."""

@@ -44,7 +44,8 @@ def rectify(x: Array, leak: float) -> None:
 def dense(x: Array, weight: Array, bias: Array, leak: float) -> Array:
     """A linear layer and the ReLU after it. With a leak of 1 there is none."""
     y = affine(x, weight, bias)
-    rectify(y, leak)
+    if leak != 1:
+        rectify(y, leak)
     return y
 
 

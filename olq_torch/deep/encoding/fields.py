@@ -1,8 +1,6 @@
 """One entry of an observation: how it is checked and stored, and what a torso gets of it."""
 
 import math
-from itertools import cycle
-from operator import le
 from typing import Any
 
 import numpy as np
@@ -11,10 +9,10 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from olq_torch.core import limits
+from olq_torch.core.jit import jit
 
 NO_BOUND = 1e6  # a Box bound this large stands for infinity
 NATURAL_BOUND = 32
-FEW = 32  # numbers, which Python compares sooner than NumPy can start
 LARGEST = float(np.finfo(np.float32).max)
 ROUNDING = 1e-5  # the share by which a real number may overstep its bound
 
@@ -35,7 +33,7 @@ class Field(nn.Module):
         self.space, self.stored_dtype, self.stored_shape = space, np.dtype(dtype), np.shape(low)
         self.is_whole = self.stored_dtype.kind != "f"
         self.low, self.high = low, high
-        self._first_bounds = np.ravel(low)[:FEW].tolist(), np.ravel(high)[:FEW].tolist()
+        self._bounds = np.array([np.ravel(low), np.ravel(high)], np.float64)
         self._type_is_proof = self.is_whole and bool(
             np.all(low == _range_of(dtype)[0]) and np.all(high == _range_of(dtype)[1])
         )
@@ -49,7 +47,9 @@ class Field(nn.Module):
             values = values.reshape(len(values), *self.stored_shape)
         if self._type_is_proof and values.dtype == self.stored_dtype:
             return values
-        if not self._holds(values):
+        if values.dtype.kind in "US":
+            raise TypeError("it is not a number")
+        if not _are_within(values.astype(np.float64).ravel(), self._bounds):
             if not np.isfinite(values).all():
                 raise FloatingPointError
             least, most = _range_of(self.stored_dtype)
@@ -60,12 +60,6 @@ class Field(nn.Module):
         if self.is_whole and values.dtype.kind == "f" and (values % 1).any():
             raise ValueError("it is not whole")
         return values
-
-    def _holds(self, values: np.ndarray) -> bool:
-        if values.size > FEW:
-            return bool(((values >= self.low) & (values <= self.high)).all())
-        numbers, (lows, highs) = values.ravel().tolist(), self._first_bounds
-        return all(map(le, cycle(lows), numbers)) and all(map(le, numbers, cycle(highs)))
 
     def array(self, values: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -155,9 +149,9 @@ class Numbers(Field):
         return (scaled.transpose(self._axes) if self.is_image else scaled).reshape(-1, *self.shape)
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
-        numbers = values.astype(np.float32)
+        numbers = values.astype(np.float32, order="C")
         if self._divides:
-            numbers /= self._divisor
+            _divide(numbers.ravel(), self._divisor.ravel())
         return numbers
 
 
@@ -183,6 +177,25 @@ def guess_channels(box: spaces.Box) -> str | None:
     if first != last and middle in (first, last) and middle > 1:  # the equal axes are the sides
         return "last" if middle == first else "first"
     return "last" if last <= first else "first"
+
+
+# NumPy is slow to start, and slow again on each of many short rows.
+
+
+@jit
+def _are_within(numbers: np.ndarray, bounds: np.ndarray) -> bool:
+    holds, width = True, bounds.shape[1]
+    for start in range(0, len(numbers), max(width, 1)):
+        for j in range(width):
+            holds &= bounds[0, j] <= numbers[start + j] <= bounds[1, j]
+    return holds
+
+
+@jit
+def _divide(numbers: np.ndarray, divisor: np.ndarray) -> None:
+    for start in range(0, len(numbers), len(divisor)):
+        for j in range(len(divisor)):
+            numbers[start + j] /= divisor[j]
 
 
 def _divisor(box: spaces.Box) -> np.ndarray:

@@ -37,13 +37,16 @@ class Accumulator:
         """Take in single steps, as arrays. Returns the transitions that they complete."""
         if length == 1 and not len(self._open.size):
             return steps
-        self._make_room(int(steps.lane.max()) + 1, length)
+        self._make_room(steps.lane.item(steps.lane.argmax()) + 1, length)
         masks = steps.next_mask
         if masks is None:
             masks = np.zeros((len(truncated), self._actions), np.bool_)
         plain = _bytes(steps.record), *steps[1:4], _bytes(steps.next_record), *steps[5:7], masks
-        done = list(_extend(*self._open, *plain, steps.lane, truncated, length, float(discount)))
-        done[0], done[4] = done[0].view(self._record)[:, 0], done[4].view(self._record)[:, 0]
+        done: list[Any] = list(
+            _extend(*self._open, *plain, steps.lane, truncated, length, float(discount))
+        )
+        done[0], done[4] = (np.frombuffer(done[i], self._record) for i in (0, 4))
+        done[7] = done[7] if np.count_nonzero(done[7]) else None  # if no step had a mask
         return Experience(*done)
 
     def state_dict(self) -> dict[str, torch.Tensor] | None:
@@ -75,7 +78,7 @@ class Accumulator:
 
 
 def _bytes(records: Array) -> Array:
-    return np.ascontiguousarray(records).view(np.uint8).reshape(len(records), records.itemsize)
+    return np.frombuffer(records.tobytes(), np.uint8).reshape(len(records), -1)
 
 
 @jit

@@ -45,9 +45,9 @@ class RewardScaler:
         self.bounds = bounds and (float(bounds[0]), float(bounds[1]))
         self.unit = min(self._width() or math.inf, self.least_unit or self._width() or 1.0)
 
-    def has_seen(self, rewards: list[float]) -> bool:
+    def has_seen(self, rewards: np.ndarray) -> bool:
         """Whether `see` would find nothing new in these."""
-        return self.low <= min(rewards) and max(rewards) <= self.high
+        return self.low <= rewards[rewards.argmin()] and rewards[rewards.argmax()] <= self.high
 
     def see(self, reward: float) -> None:
         """Note a reward. One of a new order of size makes the scale stale."""
