@@ -7,7 +7,7 @@ from gymnasium.spaces import Box, Discrete
 from helpers import through_disk
 
 import olq_torch as olq
-from olq_torch.deep.agents.quantities import EVIDENCE, are_quantities, smooth_heads
+from olq_torch.deep.storage.quantities import EVIDENCE, are_quantities, smooth_heads
 from olq_torch.envs.rules import Step
 
 ACTIONS = 9

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from olq_torch.deep import resets, update
 from olq_torch.deep.advantage import SharedAdvantage
-from olq_torch.deep.agents import parts, presets, quantities, signals, timing
+from olq_torch.deep.agents import parts, presets, signals, timing
 from olq_torch.deep.agents.base import SURVEY, DeepAgent
 from olq_torch.deep.agents.draws import random_heads
 from olq_torch.deep.agents.options import DeepOptions
@@ -22,6 +22,7 @@ from olq_torch.deep.counts import CellCounts, Counts, read_counts
 from olq_torch.deep.encoding import as_tensors
 from olq_torch.deep.network import has_plain_heads
 from olq_torch.deep.replay import Experience, Transitions
+from olq_torch.deep.storage import quantities
 from olq_torch.deep.target import FrozenValue
 from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas

@@ -1,4 +1,4 @@
-"""Letting neighbouring actions share their data, where the actions are amounts of something.
+"""`smooth_actions`, which stored agents have and no preset: neighbouring actions share weights.
 
 An order of 7 tells much about an order of 8. A Discrete space does not say whether its numbers
 mean anything, and sharing would ruin actions that are only names, so replay has to show it.
