@@ -22,7 +22,7 @@ NUMBERS = {
 }
 NUMBERS_PER_EPISODE: dict[str, Any] = {"cap_values": True}
 # Only a run is sure to feed the agent its own play, which targets of several steps presume.
-EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2, "widen_gaps": 0.5}
+EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2}
 # A continuing task is about averaging noise away. `schedule` adds what follows the run's length.
 NUMBERS_PER_STEP = {
     "network": "shared-advantage",
