@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import olq_torch as olq
+
 torch.set_num_threads(1)
 settings.register_profile(
     "seeded",
@@ -32,3 +34,22 @@ def olq_cli(capsys, monkeypatch, tmp_path):
         return (stop.value.code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def reloaded(tmp_path):
+    def save_and_load(agent, **options):
+        olq.save_agent(agent, tmp_path / "agent.pt")
+        return olq.load_agent(tmp_path / "agent.pt", **options)
+
+    return save_and_load
+
+
+@pytest.fixture
+def table(tmp_path):
+    def make(rows):
+        lines = ["state,action,next_state,probability,reward", *rows]
+        (tmp_path / "table.csv").write_text("\n".join(lines))
+        return olq.make_env(tmp_path / "table.csv")
+
+    return make

@@ -14,25 +14,6 @@ LEARNERS = ["olq", "psrl"]
 ROWS = ["low,slow,high,1,1", "high,slow,low,1,1", "high,fast,low,1,2"]
 
 
-@pytest.fixture
-def reloaded(tmp_path):
-    def save_and_load(agent, **options):
-        olq.save_agent(agent, tmp_path / "agent.pt")
-        return olq.load_agent(tmp_path / "agent.pt", **options)
-
-    return save_and_load
-
-
-@pytest.fixture
-def table(tmp_path):
-    def make(rows):
-        lines = ["state,action,next_state,probability,reward", *rows]
-        (tmp_path / "table.csv").write_text("\n".join(lines))
-        return olq.make_env(tmp_path / "table.csv")
-
-    return make
-
-
 def test_options_given_on_loading_are_used(reloaded):
     env = gymnasium.wrappers.TimeLimit(olq.make_env("river-swim", size=3), 20)
     agent = agent_for(env, objective="per-episode")

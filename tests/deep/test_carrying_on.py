@@ -39,25 +39,6 @@ def rate(agent):
     return agent.optimizer.param_groups[0]["lr"]
 
 
-@pytest.fixture
-def reloaded(tmp_path):
-    def save_and_load(agent, **options):
-        olq.save_agent(agent, tmp_path / "agent.pt")
-        return olq.load_agent(tmp_path / "agent.pt", **options)
-
-    return save_and_load
-
-
-@pytest.fixture
-def table(tmp_path):
-    def make(rows):
-        lines = ["state,action,next_state,probability,reward", *rows]
-        (tmp_path / "table.csv").write_text("\n".join(lines))
-        return olq.make_env(tmp_path / "table.csv")
-
-    return make
-
-
 @pytest.mark.parametrize("name", AGENTS)
 @pytest.mark.parametrize("objective", ["per-episode", "per-step"])
 def test_a_learning_rate_given_on_loading_is_used(name, objective, reloaded):

@@ -132,6 +132,15 @@ def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_edge():
     assert agent.act_batch([[-1e4], [1e4]], greedy=True) == np.argmax(values, 1)[[0, 4]].tolist()
 
 
+def test_a_short_first_run_does_not_keep_a_long_second_one_short_sighted():
+    fresh, tried = (agent_for(Bandit(Box(0, 1)), "olq-deep") for _ in range(2))
+    olq.run(Bandit(Box(0, 1)), tried, 2, objective="per-step", eval_steps=10)
+    for agent in (fresh, tried):
+        agent.prepare(Task("per-step", None, None), 10**6)
+        agent.steps = 500_000
+    assert 0.998 < tried._discount == pytest.approx(fresh._discount, abs=1e-5)
+
+
 def test_the_first_different_reward_does_not_end_the_run():
     agent = olq.make_agent("olq-deep", Box(0, 20, (1,)), Discrete(2), **PER_STEP)
     agent.update_batch([Step([t % 9], t % 2, -float(t != 100), [t % 7]) for t in range(120)])

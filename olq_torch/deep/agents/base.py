@@ -345,8 +345,12 @@ class DeepAgent(Learner):
 
     @property
     def _pace(self) -> float:
-        end = self.options.decay_steps
-        return timing.remaining(self.steps, self._decay_end if end == "auto" else end)
+        return timing.remaining(self.steps, self._last_step)
+
+    @property
+    def _last_step(self) -> int | None:
+        """Of decay, if there is any."""
+        return self._decay_end if self.options.decay_steps == "auto" else self.options.decay_steps
 
     def _has_trained_within(self, steps: int) -> bool:
         return timing.has_trained_within(self.options, self.steps, steps)

@@ -28,7 +28,6 @@ from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import outlook
 
-FIRST_HORIZON = 5  # steps, for `foresight`
 RETURN_COLUMNS = ("reward", "length", "terminated")
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
@@ -206,11 +205,12 @@ class DeepOLQ(DeepAgent):
 
     @property
     def _discount(self) -> float:
-        """A queue's far future is mostly noise until there are data enough to judge it by."""
         o = self.options
         if self.per_episode:
             return o.discount
-        return 1 - self._pace / (FIRST_HORIZON + o.foresight * self.steps) if o.foresight else 1.0
+        return (
+            timing.fading_discount(o.foresight, self.steps, self._last_step) if o.foresight else 1.0
+        )
 
     @property
     def _gap_share(self) -> float:

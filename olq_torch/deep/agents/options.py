@@ -152,7 +152,7 @@ class DeepOptions(ReplayOptions):
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """Each epoch is this many times as long as the last."""
     foresight: Positive | None = None
-    """Per step: if set, a discount fades out. Its horizon grows by this much with each step."""
+    """Per step: if set, a discount fades out. Its horizon grows by up to this much a step."""
     reset: Plugin = "warm"
     """`warm` keeps the heads, `refit` estimates them anew, `hard` is the paper's; or your own."""
     refit_size: Annotated[int, Field(ge=1, le=2**20)] = 2048

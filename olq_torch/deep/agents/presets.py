@@ -34,6 +34,7 @@ NUMBERS_PER_STEP = {
     "novelty": 0.0,
     "acting_bonus": 0.5,
     "temperature": 0.05,
+    "foresight": 0.001,
     "span": 1e9,  # a queue's values have no bound
 }
 # States that are only told apart. They come again exactly, so an untried action means something.
@@ -65,7 +66,7 @@ FOR_PLAIN_HEADS = {"update": ("backward", "joint"), "reset": ("warm", "refit", "
 
 
 def schedule(steps: int | None) -> dict[str, Any]:
-    """A longer run gets more and larger updates, more epochs, and looks further ahead."""
+    """A longer run gets more and larger updates, and more epochs."""
     length = (steps or USUAL_RUN) / USUAL_RUN
     interval = round(12 + 8 * length**0.75)
     epoch = interval * math.ceil(32 * min((10 / length) ** 0.45, 1))
@@ -74,8 +75,6 @@ def schedule(steps: int | None) -> dict[str, Any]:
         "batch_size": min(round(256 * length**0.2), 2048),
         "first_epoch": epoch,
         "target_every": epoch,
-        # In a run, decay lifts the discount in the end. Otherwise this alone has to.
-        "foresight": 0.001 * (length / (length + 10) if steps else 1),
     }
 
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 LEAST_PACE = 0.02
+FIRST_HORIZON = 5  # steps
+MIDDLING_RUN = 500_000  # steps
 
 
 def interval(options: Any, step: int) -> int:
@@ -29,6 +31,15 @@ def has_trained_within(options: Any, step: int, steps: int) -> bool:
 def remaining(step: int, end: int | None) -> float:
     """From 1 down: what a linear decay that stops at `end` has left of the step sizes."""
     return max(1 - step / end, LEAST_PACE) if end else 1.0
+
+
+def fading_discount(foresight: float, step: int, end: int | None) -> float:
+    """A queue's far future is mostly noise until there are data enough to judge it by.
+
+    Where step sizes decay, that lifts the discount by the `end`, so a short run need not hurry.
+    """
+    growth = foresight * (end / (end + MIDDLING_RUN) if end else 1)
+    return 1 - remaining(step, end) / (FIRST_HORIZON + growth * step)
 
 
 @contextlib.contextmanager
