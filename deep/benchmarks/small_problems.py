@@ -90,7 +90,7 @@ class Perishable(SmallProblem):
     """Goods keep for three steps and take two to come. The oldest are sold first."""
 
     tops, actions = [9] * 4, [10]
-    events = sales(12, 1 / 3)
+    events = (sales(12, 1 / 3),)
 
     def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
         (old, middling, fresh, coming), (demand,) = state, happened

@@ -94,3 +94,12 @@ def test_a_result_is_kept_until_code_that_it_rests_on_changes(monkeypatch, tmp_p
     assert measured_after({"olq_torch/deep/a.py": b"x = 2"}) == ["agent"]
     assert measured_after({"olq_torch/b.py": b"y = 2"}) == ["agent", "rule"]
     assert len(list((tmp_path / "kept").iterdir())) == 5
+
+
+@pytest.mark.parametrize("problem", GROUPS["small"] + GROUPS["held-out"], ids=str)
+def test_a_small_problem_keeps_to_its_space(problem):
+    env = problem.environment()
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    assert problem.recipe.chances().sum() == pytest.approx(1)
+    assert all(env.step(env.action_space.sample())[0] in env.observation_space for _ in range(100))
