@@ -27,7 +27,6 @@ EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2}
 NUMBERS_PER_STEP = {
     "network": "shared-advantage",
     "head_step": 1.0,
-    "learning_rate": 3e-3,
     "learning_starts": 1000,
     "ramp_updates": 256,
     "bonus": 0.0,
@@ -71,6 +70,8 @@ def schedule(steps: int | None) -> dict[str, Any]:
     interval = round(12 + 8 * length**0.75)
     epoch = interval * math.ceil(32 * min((10 / length) ** 0.45, 1))
     return {
+        # Over a horizon of thousands of steps, the optimiser's own noise would feed on itself.
+        "learning_rate": 3e-3 * min(60 / length, 1) ** 0.7,
         "train_every": interval,
         "batch_size": min(round(256 * length**0.2), 2048),
         "first_epoch": epoch,
