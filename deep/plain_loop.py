@@ -94,7 +94,7 @@ def train(env: gymnasium.Env, steps: int, o: Any, seed: int = 0) -> deep.QNetwor
             if counts.is_fitted and step >= 2 * recounted:
                 recounted = step
                 counts.counter.fit(replay.records(replay.uniform_rows(4 * SURVEY, rng)))
-                replay.recount(counts)
+                replay.recount(counts, len(replay))
             if o.standardise and not surveys:
                 surveys, inputs = 1, survey().inputs
                 follow_data(torso, inputs, share=1)

@@ -16,8 +16,17 @@ TUNED_ON = {
     small.Polling: 5.0654,
     small.Tandem: 21.0843,
     small.Battery: 12.3358,
+    small.Beds: 0.49132,
+    small.Crew: 3.5606,
+    small.Links: 0.56028,
 }
-HELD_OUT = {small.Trucks: 11.2160, small.Beds: 0.49132}
+HELD_OUT = {
+    small.Trucks: 11.2160,
+    small.Flexible: 8.3404,
+    small.Lots: 3.0039,
+    small.Servers: 8.4490,
+    small.Echelons: 5.9911,
+}
 CLINIC = 3.6556
 CRISS_CROSS = {  # Dai and Gluzman's regimes: the arrival rate, server 2's rate and the optimum
     "imbalanced-medium": (0.6, 1.5, 2.0836),

@@ -173,3 +173,102 @@ class Beds(SmallProblem):
             following.append(state[kind] + enters - leaves)
             cost = cost + loss * (comes - enters)
         return following, cost
+
+
+class Flexible(SmallProblem):
+    """Two lines with a server each. The second server may help at the first line, more slowly."""
+
+    tops, actions = [50, 50], [2]
+    events = (coin(0.4), coin(0.15), coin(0.33), [0.5, 0.25, 0.25])
+
+    def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
+        (x1, x2), (helps,), (comes_1, comes_2, own, effort) = state, action, happened
+        x1 = positive_part(x1 - own - helps * (effort == 2)) + comes_1
+        x2 = positive_part(x2 - (1 - helps) * (effort > 0)) + comes_2
+        cost = 3 * state[0] + state[1] + 200 * (x1 > 50) + 200 * (x2 > 50)
+        return [at_most(x1, 50), at_most(x2, 50)], cost
+
+
+class Lots(SmallProblem):
+    """One machine makes three products to stock. Changing over takes a step, and has a cost."""
+
+    tops, actions = [14, 14, 14, 2], [4]
+    events = (sales(2, 0.25), sales(2, 0.2), sales(2, 0.15))
+
+    def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
+        (*stocks, ready), (wanted,) = state, action
+        changes = (wanted < 3) * (wanted != ready)
+        made = [2 * (wanted == i) * (ready == i) for i in range(3)]
+        left = [
+            at_most(x + y, 14) - sold for x, y, sold in zip(stocks, made, happened, strict=True)
+        ]
+        cost = sum(0.2 * positive_part(x) + 12 * positive_part(-x) for x in left) + 4 * changes
+        return [*map(positive_part, left), ready + changes * (wanted - ready)], cost
+
+
+class Servers(SmallProblem):
+    """Servers cost power while they are on, and take time to start. Stop one, or start up to 3."""
+
+    tops, actions = [45, 8, 3], [5]
+    events = (sales(4, 0.3), coin(0.3), [0.125] * 8)
+
+    def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
+        (jobs, on, starting), (change,), (comes, warms, luck) = state, action, happened
+        on = positive_part(on - (change == 0))
+        started = at_most(starting + positive_part(change - 1), 3) - starting
+        ready = warms * (starting > 0)
+        jobs = jobs - (2 * (on - positive_part(on - jobs)) + luck) // 8 + comes
+        cost = 0.5 * state[0] + on + starting + 4 * started + 30 * positive_part(jobs - 45)
+        return [at_most(jobs, 45), at_most(on + ready, 8), starting + started - ready], cost
+
+
+class Echelons(SmallProblem):
+    """A depot buys in lots of three, and ships to a shop. Each takes a step."""
+
+    tops, actions = [15, 15, 3, 3], [4, 4]
+    events = (sales(8, 0.25),)
+
+    def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
+        (depot, shop, bought, shipped), (buy, ship), (demand,) = state, action, happened
+        depot = at_most(depot + 3 * bought, 15)
+        ship = ship - positive_part(ship - depot)
+        left = at_most(shop + shipped, 15) - demand
+        cost = 0.3 * depot + positive_part(left) + 9 * positive_part(-left) + 5 * (buy > 0)
+        return [depot - ship, positive_part(left), buy, ship], cost + 0.5 * buy
+
+
+class Crew(SmallProblem):
+    """Three groups of ten machines fail at random. Each of two fitters picks a group."""
+
+    tops, actions = [10] * 3, [3, 3]
+    events = ([1 / 160] * 160,)
+
+    def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
+        (point,), following, cost = happened, [], 0
+        groups = [(0, 1, 30, 10, 2), (10, 2, 20, 40, 1), (30, 3, 50, 25, 1.5)]
+        for i, (first, wear, skill_1, skill_2, loss) in enumerate(groups):
+            down = state[i]
+            fails = (first <= point) * (point < first + wear * (10 - down))
+            mends = (action[0] == i) * (point >= 60) * (point < 60 + skill_1)
+            mends = mends + (action[1] == i) * (point >= 110) * (point < 110 + skill_2)
+            following.append(positive_part(down + fails - mends))
+            cost = cost + loss * down + 2 * positive_part(down - 4)
+        return following, cost
+
+
+class Links(SmallProblem):
+    """Calls need link 1, link 2 or both, and each link has 16 lines. Admit or refuse each kind."""
+
+    tops, actions = [16] * 3, [8]
+    events = ([1 / 84] * 84,)
+
+    def respond(self, state: Entries, action: Entries, happened: Entries) -> tuple[Entries, Any]:
+        (point,), following, cost = happened, [], 0
+        free = [state[i] + state[2] < 16 for i in range(2)]
+        for kind, (loss, fits) in enumerate([(6, free[0]), (1, free[1]), (4, free[0] * free[1])]):
+            comes = point // 12 == kind
+            enters = comes * (action[0] // 2**kind % 2) * fits
+            leaves = (36 + 16 * kind <= point) * (point < 36 + 16 * kind + state[kind])
+            following.append(state[kind] + enters - leaves)
+            cost = cost + loss * (1 * comes - enters)
+        return following, cost

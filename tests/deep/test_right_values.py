@@ -64,11 +64,10 @@ def test_the_values_are_right(options):
 
 
 @pytest.mark.parametrize("reset", ["warm", "refit"])
-def test_the_shared_advantage_finds_the_best_values_and_actions(reset):
-    """Its gaps are measured in noise. With none, as here, they reach their size only slowly."""
+def test_the_shared_advantage_finds_the_right_values(reset):
+    """Its gaps are measured in noise, and here there is none."""
     q = learned(network="shared-advantage", reset=reset, decay_steps=400, first_epoch=40)
-    assert q.max(1) == pytest.approx(TRUE_Q.max(1), abs=0.05)
-    assert q == pytest.approx(TRUE_Q, abs=0.2)
+    assert q == pytest.approx(TRUE_Q, abs=0.05)
 
 
 def test_a_target_of_your_own_moves_only_the_head_that_looks_to_it():

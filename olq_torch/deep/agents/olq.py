@@ -29,6 +29,8 @@ from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import outlook
 
 RETURN_COLUMNS = ("reward", "length", "terminated")
+# Every other lane is all but greedy. Softer play never goes where the greedy policy would end up.
+LANE_HEAT = np.array([[1], [0.03]], np.float32)
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -78,7 +80,9 @@ class DeepOLQ(DeepAgent):
         noise = 1.0 if spread is None else spread[:, None]
         counts = self._counts(inputs, self._cells(observations, records))
         scores = self.bonuses.for_acting(random_heads(q, draws), counts, noise)  # line 8
-        return scores / (heat * noise) if (heat := self.options.temperature) else scores
+        if not self.options.temperature:
+            return scores
+        return scores / (self.options.temperature * LANE_HEAT.take(lanes % 2, axis=0) * noise)
 
     def _visit(self, piece: Experience, truncated: Array) -> None:
         """Line 10."""
@@ -110,7 +114,7 @@ class DeepOLQ(DeepAgent):
             actions=steps.actions,
             rewards=self.scaler(steps.rewards, steps.durations) + bonuses.for_reward(n),
             carry=steps.discounts,
-            optimism=self._optimism(steps.next_inputs, steps.next_cells, masks),
+            optimism=self._optimism(bonuses, steps.next_inputs, steps.next_cells, masks),
             step_sizes=step_sizes * pace,
             weights=steps.weights,
             gap_shares=gap_shares,
@@ -246,7 +250,8 @@ class DeepOLQ(DeepAgent):
             self._recounted = self.steps
             rows = self.replay.uniform_rows(4 * SURVEY, self._rng)
             self.counts.counter.fit(self.replay.records(rows))
-            self.replay.recount(self.counts)
+            since_reset = self._epoch_steps if self.reset == "hard" else self.steps
+            self.replay.recount(self.counts, since_reset)
         return is_due
 
     def _next_states(self, steps: Transitions) -> tuple[Any, Optimism]:
@@ -259,10 +264,10 @@ class DeepOLQ(DeepAgent):
 
     def _states(self, inputs: Any, cells: Array, masks: Array) -> tuple[Any, Optimism]:
         """The arguments of V̄."""
-        return as_tensors((inputs, self._optimism(inputs, cells, masks)), self.encoder.device)
+        optimism = self._optimism(self.bonuses, inputs, cells, masks)
+        return as_tensors((inputs, optimism), self.encoder.device)
 
-    def _optimism(self, inputs: Any, cells: Array, masks: Array) -> Optimism:
-        bonuses = self.bonuses
+    def _optimism(self, bonuses: Bonuses, inputs: Any, cells: Array, masks: Array) -> Optimism:
         if not bonuses.target_scale:  # counts would change nothing, and take time to read
             return Optimism(np.zeros(masks.shape, np.float32), block(masks), bonuses.top)
         return bonuses.for_targets(self._counts(inputs, cells), masks)

@@ -71,7 +71,7 @@ def schedule(steps: int | None) -> dict[str, Any]:
     epoch = interval * math.ceil(32 * min((10 / length) ** 0.45, 1))
     return {
         # Over a horizon of thousands of steps, the optimiser's own noise would feed on itself.
-        "learning_rate": 3e-3 * min(60 / length, 1) ** 0.7,
+        "learning_rate": 2e-3 * min(60 / length, 1) ** 0.5,
         "train_every": interval,
         "batch_size": min(round(256 * length**0.2), 2048),
         "first_epoch": epoch,

@@ -175,14 +175,15 @@ class Replay:
         """The observations in these rows. With `next_slot`, those that followed them."""
         return self._pool.records(self.column(of)[rows])
 
-    def recount(self, counts: CellCounts) -> None:
-        """Sort the stored steps into the counter's present cells, and count them anew."""
-        counts.reset()
+    def recount(self, counts: CellCounts, latest: int) -> None:
+        """Sort the stored steps into the counter's present cells, and count so many anew."""
         for start in range(0, len(self), CHUNK):
             rows = slice(start, start + CHUNK)
             for cell, slot in (("cell", "slot"), ("next_cell", "next_slot")):
                 self.column(cell)[rows] = counts.cells((), self.records(rows, slot))
-            counts.visit(self.column("cell")[rows], self.column("action")[rows])
+        counted = np.arange(self.added - min(latest, len(self)), self.added) % self.capacity
+        counts.reset()
+        counts.visit(self.columns["cell"][counted], self.columns["action"][counted])
         if self._rarity:
             self._rarity.forget()
 
