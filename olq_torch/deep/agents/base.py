@@ -21,8 +21,7 @@ from olq_torch.deep.agents.torch_settings import in_main_memory, in_plain_torch,
 from olq_torch.deep.agents.trainer import Parts, Trainer
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors
 from olq_torch.deep.encoding.torsos import follow_data
-from olq_torch.deep.policy.edges import Edges, within
-from olq_torch.deep.policy.greedy import GreedyPolicy
+from olq_torch.deep.policy.greedy import GreedyPolicy, Safeguards
 from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Experience, Replay, Transitions
 from olq_torch.deep.replay.accumulator import Accumulator
@@ -38,7 +37,6 @@ DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
 SURVEY = 512  # replayed steps on which the scales of inputs and values are judged
 FOLLOWING = 0.05  # the share of the way to those scales that the inputs' go in an epoch
 FEW_STEPS = 32  # scaled by fewer, the very next observation might seem enormous
-DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
 class DeepAgent(Learner):
@@ -89,8 +87,7 @@ class DeepAgent(Learner):
         self.scaler.start(o.reward_range)
         self._accumulator = Accumulator(self.encoder.record, actions)
         self._masks, self._trainer = KnownMasks(self.encoder, actions), Trainer()
-        self._edges = Edges()
-        self._detours: tuple[int, Any] | None = None  # and the step at which they were found
+        self._safeguards = Safeguards()
 
     @in_main_memory
     def prepare(self, task: Task, steps: int) -> None:
@@ -216,18 +213,11 @@ class DeepAgent(Learner):
 
     @property
     def _greedy(self) -> GreedyPolicy:
+        policy = GreedyPolicy(self.encoder, self._masks, self._inputs, self._q)
         if self.options.preset == "numbers" and not (self.per_episode or self.encoder.is_index):
-            self._edges.catch_up(self.replay, self._inputs)
-        bounds = self._edges.bounds
-
-        def q(records: Array) -> Array:
-            return self._q(within(bounds, as_arrays(self._inputs(records))))
-
-        policy = GreedyPolicy(self.encoder, self._masks, q, bounds)
+            self._safeguards.add_edges(policy, self.replay)
         if self.steps >= self.options.learning_starts and len(self.replay):
-            if not (self._detours and self.steps < self._detours[0] + DETOURS_LAST):
-                self._detours = self.steps, policy.find_detours(self.replay)
-            policy.detours = self._detours[1]
+            self._safeguards.add_detours(policy, self.replay, self.steps)
         return policy
 
     # Learning
@@ -259,8 +249,8 @@ class DeepAgent(Learner):
                     self._fit_reward_scale()
                 if self.steps % timing.interval(o, self.steps) == 0:
                     if self._refit_cells():
-                        cells = (self._cells(None, x) for x in (whole.record, whole.next_record))
-                        whole = whole._replace(cell=next(cells), next_cell=next(cells))
+                        whole.cell[:] = self._cells(None, whole.record)
+                        whole.next_cell[:] = self._cells(None, whole.next_record)
                     self._train_and_check()
             self._after_steps()
             start = end
@@ -302,8 +292,12 @@ class DeepAgent(Learner):
             self._follow_data()
         self.replay.discount = self._discount
         steps, pace = self._sample(self.options.batch_size), self._pace
-        with timing.slowed(self.optimizer, pace) if pace < 1 else contextlib.nullcontext():
+        rates = timing.slow_down(self.optimizer, pace)
+        try:
             outcome = self._train(steps, pace)
+        finally:  # so decay also works on top of a user's own schedule
+            for group, rate in rates:
+                group["lr"] = rate
         if parts.overrides(self.replay, Replay, "feedback"):
             with self._own_noise(4):
                 self.replay.feedback(*as_tensors((steps.rows, outcome.errors), self.encoder.device))
@@ -442,4 +436,4 @@ class DeepAgent(Learner):
     @in_main_memory
     def load_state_dict(self, state: dict[str, Any]) -> None:
         checkpoint.load(self, state)
-        self._detours, self._edges = None, Edges()
+        self._safeguards = Safeguards()

@@ -20,7 +20,7 @@ from olq_torch.deep.encoding.fields import (
     guess_channels,
 )
 from olq_torch.envs import batches
-from olq_torch.envs.spaces import Space
+from olq_torch.envs.spaces import Space, entry_keys
 
 Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple
 Inputs = Any  # a tensor [B, …], or a dict or tuple of them
@@ -194,7 +194,7 @@ def each(change: Callable[[Any], Any], inputs: Any) -> Any:
 
 def _entries(space: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
-        for key in _keys(space):
+        for key in entry_keys(space):
             yield from _entries(space[key], (*path, key))
     else:
         yield path, space
@@ -204,13 +204,10 @@ def _nest(space: Any, entries: dict[Path, Any], path: Path = (), keep_places: bo
     """`entries` in the structure of `space`. What is left out vanishes, or else becomes None."""
     if not isinstance(space, spaces.Dict | spaces.Tuple):
         return entries.get(path)
-    inner = {key: _nest(space[key], entries, (*path, key), keep_places) for key in _keys(space)}
+    keys = entry_keys(space)
+    inner = {key: _nest(space[key], entries, (*path, key), keep_places) for key in keys}
     kept = {key: value for key, value in inner.items() if keep_places or value is not None}
     return kept if isinstance(space, spaces.Dict) else tuple(kept.values())
-
-
-def _keys(space: Any) -> list[Any]:
-    return sorted(space.keys(), key=str) if isinstance(space, spaces.Dict) else [*range(len(space))]
 
 
 def _pick(observation: Any, path: Path) -> Any:

@@ -1,29 +1,33 @@
 """The greedy policy, as scores, as a table and as a module."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 from torch import nn
 
-from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.encoding import Encoder, as_arrays
 from olq_torch.deep.policy.detours import Detours, find_detours
+from olq_torch.deep.policy.edges import Edges, within
 from olq_torch.deep.policy.export import export_policy
 from olq_torch.deep.policy.masks import KnownMasks
 from olq_torch.deep.replay import Replay
 
 CHUNK = 4096  # states whose values are worked out at once
+DETOURS_LAST = 32  # steps, or a loop that asks for a greedy action at each one would crawl
 
 
 @dataclass
 class GreedyPolicy:
-    """The best of the heads' mean, or else a detour. `q` maps records to [B, H, A]."""
+    """The best of the heads' mean, or else a detour."""
 
     encoder: Encoder
     masks: KnownMasks
-    q: Callable[[Array], Array]
-    edges: list[Array]  # which `q` keeps to
+    inputs: Callable[[Array], Any]  # from records
+    q: Callable[[Any], Array]  # from inputs, [B, H, A]
+    edges: list[Array] = field(default_factory=list)
     detours: Detours | None = None
 
     def find_detours(self, replay: Replay) -> Detours | None:
@@ -62,5 +66,23 @@ class GreedyPolicy:
         )
 
     def _mean_q(self, records: Array) -> Array:
-        starts = range(0, len(records), CHUNK)
-        return np.concatenate([self.q(records[i : i + CHUNK]).mean(1) for i in starts])
+        chunks = (self.inputs(records[i : i + CHUNK]) for i in range(0, len(records), CHUNK))
+        return np.concatenate([self.q(within(self.edges, as_arrays(x))).mean(1) for x in chunks])
+
+
+class Safeguards:
+    """The edges and the detours that replay shows. Both are slow to find, so they are kept."""
+
+    def __init__(self) -> None:
+        self._edges = Edges()
+        self._detours: Detours | None = None
+        self._detours_end = 0  # the step from which they are out of date
+
+    def add_edges(self, policy: GreedyPolicy, replay: Replay) -> None:
+        self._edges.catch_up(replay, policy.inputs)
+        policy.edges = self._edges.bounds
+
+    def add_detours(self, policy: GreedyPolicy, replay: Replay, step: int) -> None:
+        if step >= self._detours_end:
+            self._detours, self._detours_end = policy.find_detours(replay), step + DETOURS_LAST
+        policy.detours = self._detours

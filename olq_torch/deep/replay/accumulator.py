@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 
 from olq_torch.core.jit import hot, jit
 from olq_torch.deep.replay import Experience
+from olq_torch.deep.replay.pool import as_bytes
 
 
 class Open(NamedTuple):
@@ -41,7 +42,8 @@ class Accumulator:
         masks = steps.next_mask
         if masks is None:
             masks = np.zeros((len(truncated), self._actions), np.bool_)
-        plain = _bytes(steps.record), *steps[1:4], _bytes(steps.next_record), *steps[5:7], masks
+        before, after = as_bytes(steps.record), as_bytes(steps.next_record)
+        plain = before, *steps[1:4], after, *steps[5:7], masks
         done: list[Any] = list(
             _extend(*self._open, *plain, steps.lane, truncated, length, float(discount))
         )
@@ -75,10 +77,6 @@ class Accumulator:
             next_cell=np.zeros(lanes, np.int64),
             next_mask=np.zeros((lanes, self._actions), np.bool_),
         )
-
-
-def _bytes(records: Array) -> Array:
-    return np.frombuffer(records.tobytes(), np.uint8).reshape(len(records), -1)
 
 
 @jit

@@ -27,11 +27,11 @@ class Pool:
     ) -> None:
         """Hold these steps' records, and enter their slots in replay's columns, from `added` on."""
         lanes = np.asarray(lanes)
-        if (missing := max(lanes.tolist()) + 1 - len(self.latest)) > 0:
+        if (missing := lanes.item(lanes.argmax()) + 1 - len(self.latest)) > 0:
             self.latest = np.append(self.latest, [NONE] * missing)
         self._make_room(self._counts.item(SLOTS) + 2 * len(lanes))
         store = self.bytes, self._users, self._free, self._counts
-        records = _as_bytes(before), _as_bytes(after)
+        records = as_bytes(before), as_bytes(after)
         _keep_steps(*store, self.latest, *records, lanes, slots, next_slots, added)
 
     def records(self, slots: Array) -> Array:
@@ -52,8 +52,9 @@ class Pool:
             self.bytes, self._users, self._free = (_lengthened(table, size) for table in tables)
 
 
-def _as_bytes(records: Array) -> Array:
-    return np.frombuffer(records.tobytes(), np.uint8)
+def as_bytes(records: Array) -> Array:
+    """[B, bytes]."""
+    return np.ndarray((len(records), records.itemsize), np.uint8, records.tobytes())
 
 
 def _lengthened(table: Array, size: int) -> Array:
@@ -76,11 +77,10 @@ def _keep_steps(
     next_slots: Array,
     added: int,
 ) -> None:
-    width = data.shape[1]
     for i, lane in enumerate(lanes):
-        row, record = (added + i) % len(slots), slice(i * width, (i + 1) * width)
-        slot = _keep(data, users, free, counts, before[record], latest[lane])
-        next_slot = _keep(data, users, free, counts, after[record], slot)
+        row = (added + i) % len(slots)
+        slot = _keep(data, users, free, counts, before[i], latest[lane])
+        next_slot = _keep(data, users, free, counts, after[i], slot)
         users[next_slot] += 1
         if latest[lane] != NONE:
             _release(users, free, counts, latest[lane])
