@@ -17,6 +17,7 @@ from olq_torch.envs.snapshot import freeze
 from olq_torch.envs.space_files import describe_space
 from olq_torch.envs.task import Task
 from olq_torch.envs.trust.models import signature
+from olq_torch.runner.built_in_source import BuiltInSource
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
 from olq_torch.runner.evaluation import Evaluator
 from olq_torch.runner.options import RunOptions
@@ -177,7 +178,7 @@ class Session:
             if not stays:
                 simulated.reset(seed=lane_seed(seed, 0))
             return CompiledDriver(player, task, env, simulated)
-        source = EnvSource(envs, task, seed)
+        source = (BuiltInSource if BuiltInSource.can_play(envs) else EnvSource)(envs, task, seed)
         if stays and ours:
             source.stand_at([ours.state], [source.reader.read(ours.state, ours.info())])
         else:

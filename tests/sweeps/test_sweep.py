@@ -10,6 +10,7 @@ from helpers import SUITE, TAXI, logged, outcome, plain
 
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS
+from olq_torch.runner import built_in_source
 from olq_torch.sweeps import sweep, worker
 from olq_torch.sweeps.checkpoints import Checkpoints
 from olq_torch.sweeps.config import build_config
@@ -53,6 +54,18 @@ def test_an_extended_run_equals_a_longer_one_bit_for_bit(tmp_path, raw):
         plain(olq.load_agent(tmp_path / name).state_dict()) for name in ("whole", "parts")
     )
     assert whole == parts
+
+
+@pytest.mark.parametrize("env", ["reentrant", "dual-sourcing", "lost-sales"])
+def test_built_ins_stepped_together_and_resumed_play_as_one_by_one(tmp_path, monkeypatch, env):
+    agent = {"name": "dqn", "preset": "none", "exploration_steps": 90}
+    raw = {"env": env, "agents": [agent], "envs": 8, "eval_steps": 50}
+    assert built_in_source.BuiltInSource.can_play([olq.make_env(env) for _ in range(8)])
+    start(tmp_path / "together", steps=51, **raw)
+    assert not resume(tmp_path / "together", 100)["failures"]
+    monkeypatch.setattr(built_in_source, "FEWEST_COPIES", 9)
+    start(tmp_path / "singly", steps=100, **raw)
+    assert outcome(tmp_path / "together") == outcome(tmp_path / "singly")
 
 
 @pytest.mark.parametrize(

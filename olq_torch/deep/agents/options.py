@@ -132,7 +132,7 @@ class DeepOptions(ReplayOptions):
     acting_bonus: NonNegative = 0.0
     """σ·acting_bonus/√(n+1) is added to Q when acting. σ is the noise, or 1 with plain heads."""
     temperature: NonNegative = 0.0
-    """An action that is this many σ behind the best is played a quarter as often as it."""
+    """An action this many σ behind the best is played a quarter as often, in every other copy."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q when acting, so that untried actions look good."""
     novelty_in_targets: bool = True
