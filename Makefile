@@ -10,6 +10,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q olq_torch  # many tests start a Python of their own
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 .venv/installed: pyproject.toml constraints.txt

@@ -95,9 +95,6 @@ class Player:
         pairs = zip(observations, split_masks(masks, len(lanes)), strict=True)
         return [self.agent.act(seen, **how, **self._masked(mask)) for seen, mask in pairs]
 
-    def act_greedily(self, observation: Any, mask: Mask) -> Any:
-        return self.agent.act(observation, greedy=True, **self._masked(mask))
-
     def learn(self, steps: Steps) -> None:
         if self._learns_from_arrays:
             self.agent.update_round(steps)
