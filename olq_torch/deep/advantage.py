@@ -16,7 +16,7 @@ from olq_torch.deep.network import QNetwork
 
 OWN_SHARE = 0.3  # the weight of a head's own row, beside the one that all share
 ACTION_SHARE = 0.2  # that of an action's own row, beside those of its traits
-GAP_SIZE = 0.4  # the unit of the gaps, in typical σ
+GAP_SIZE = 0.4  # the least unit of the gaps, in typical σ
 NEAR = 0.05  # a gap, in σ, within which an action is still played often
 GAP_NOISE = 0.3  # an action's values are taken to be uncertain by this share of its gap
 LOG_NOISE = (-3.0, 6.0)  # how far a state's noise may be from the typical one
@@ -96,10 +96,11 @@ class SharedAdvantage(QNetwork):
         typical = self._log_noise(features).clamp(*LOG_NOISE).median()
         self.log_noise[-1] -= typical
         self.noise_size.mul_(typical.exp()).clamp_(min=LEAST_NOISE)
-        # Where there is little noise, gaps that followed it down would never reach their size.
         gaps = self.gaps(features).sort(0).values
-        runner_up = gaps[min(1, len(gaps) - 1)].median()
-        self.gap_size.clamp_(max=runner_up).clamp_(min=GAP_SIZE * self.noise_size)
+        mean_gap, runner_up = gaps.mean(0).median(), gaps[min(1, len(gaps) - 1)].median()
+        # Where there is little noise, gaps that followed it down would never reach their size.
+        least = mean_gap.clamp(GAP_SIZE * self.noise_size, self.noise_size)
+        self.gap_size.clamp_(max=runner_up).clamp_(min=least)
         values = self.values(features).mean(0).t().cpu().numpy()
         size = max(spread(values)[1].item(), self.noise_size.item())
         for rows in (self.weight, self.common):

@@ -127,7 +127,7 @@ def test_an_error_that_all_actions_share_does_not_move_the_gaps():
 
 
 def test_every_other_copy_plays_the_greedy_action():
-    agent = quiz(Box(0, 20, (1,)), np.float32, 200, acting_bonus=0, temperature=0.3)
+    agent = quiz(Box(0, 20, (1,)), np.float32, 200, temperature=0.3)
     differs = np.array(agent.act_batch([[3]] * 2000)) != agent.act([3], greedy=True)
     assert 20 * differs[1::2].sum() < differs[::2].sum() < 500
 

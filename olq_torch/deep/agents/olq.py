@@ -29,8 +29,7 @@ from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import outlook
 
 RETURN_COLUMNS = ("reward", "length", "terminated")
-# Every other lane is all but greedy. Softer play never goes where the greedy policy would end up.
-LANE_HEAT = np.array([[1], [0.03]], np.float32)
+GREEDY_HEAT = 0.03  # a share of the temperature
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -79,10 +78,13 @@ class DeepOLQ(DeepAgent):
         q, spread = self._trainer.q_and_noise(self._parts, inputs)
         noise = 1.0 if spread is None else spread[:, None]
         counts = self._counts(inputs, self._cells(observations, records))
-        scores = self.bonuses.for_acting(random_heads(q, draws), counts, noise)  # line 8
-        if not self.options.temperature:
+        q, temperature = random_heads(q, draws), self.options.temperature
+        scores = self.bonuses.for_acting(q, counts, noise)  # line 8
+        if not temperature:
             return scores
-        return scores / (self.options.temperature * LANE_HEAT.take(lanes % 2, axis=0) * noise)
+        # Every other lane is all but greedy. Softer play never goes where greedy play ends up.
+        is_greedy = (lanes % 2 == 1)[:, None]
+        return np.where(is_greedy, q / GREEDY_HEAT, scores) / (temperature * noise)
 
     def _visit(self, piece: Experience, truncated: Array) -> None:
         """Line 10."""
