@@ -132,6 +132,13 @@ def test_every_other_copy_plays_the_greedy_action():
     assert 20 * differs[1::2].sum() < differs[::2].sum() < 500
 
 
+def test_a_huge_noise_in_one_state_does_not_make_play_random_there():
+    agent = quiz(Box(0, 20, (1,)), np.float32, 200)
+    with torch.no_grad():
+        agent.network.log_noise[-1] += 20
+    assert np.mean(np.array(agent.act_batch([[3]] * 2000)) != agent.act([3], greedy=True)) < 0.05
+
+
 def test_fitting_the_cells_anew_does_not_undo_a_hard_reset():
     agent = quiz(Box(0, 20, (1,)), np.float32, 130, reset="hard", first_epoch=100)
     assert agent.counts.is_fitted

@@ -29,6 +29,7 @@ from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import outlook
 
 RETURN_COLUMNS = ("reward", "length", "terminated")
+MOST_NOISE = 2.0  # in typical σ: the most that exploring goes by
 GREEDY_HEAT = 0.03  # a share of the temperature
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
@@ -76,7 +77,9 @@ class DeepOLQ(DeepAgent):
     def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
         inputs = self._inputs(records)
         q, spread = self._trainer.q_and_noise(self._parts, inputs)
-        noise = 1.0 if spread is None else spread[:, None]
+        noise: Any = 1.0
+        if spread is not None:  # beyond the data σ can be huge, and play would turn random
+            noise = np.minimum(spread, MOST_NOISE * self.network.noise_size.item())[:, None]
         counts = self._counts(inputs, self._cells(observations, records))
         q, temperature = random_heads(q, draws), self.options.temperature
         scores = self.bonuses.for_acting(q, counts, noise)  # line 8
