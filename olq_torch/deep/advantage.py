@@ -17,7 +17,6 @@ from olq_torch.deep.network import QNetwork
 OWN_SHARE = 0.3  # the weight of a head's own row, beside the one that all share
 ACTION_SHARE = 0.2  # that of an action's own row, beside those of its traits
 GAP_SIZE = 0.4  # the least unit of the gaps, in typical σ
-NEAR = 0.05  # a gap, in σ, within which an action is still played often
 GAP_NOISE = 0.3  # an action's values are taken to be uncertain by this share of its gap
 LOG_NOISE = (-3.0, 6.0)  # how far a state's noise may be from the typical one
 LEAST_NOISE = 1e-4
@@ -51,23 +50,14 @@ class SharedAdvantage(QNetwork):
     def values(self, features: Tensor) -> Tensor:
         """[H, 1, B]."""
         rows = self.common + OWN_SHARE * self.weight
-        values = rows @ features.t()
-        # The gradient leaves out the size, here and in `gaps`, so the torso serves both alike.
-        return self.value_size * values.detach() + (values - values.detach()) + self.bias
+        return _enlarged(rows @ features.t(), self.value_size) + self.bias
 
     def gaps(self, features: Tensor) -> Tensor:
         """[A, B]: how far each action is behind the best."""
         actions = len(self.traits)
         rows = ACTION_SHARE * self.advantage[:actions] + self.traits @ self.advantage[actions:]
         advantage = rows[:, :-1] @ features.t() + rows[:, -1:]
-        gaps = self.gap_size * (advantage.amax(0) - advantage).detach()
-        if not advantage.requires_grad:
-            return gaps
-        # The gradient compares an action with those usually played, and not with the best alone.
-        # An error of V is the same for all of them, so it then leaves the gaps as they are.
-        chances = 1 / (1 + gaps / (NEAR * self.noise(features).detach())) ** 2
-        behind = (chances * advantage).sum(0) / chances.sum(0) - advantage
-        return gaps + (behind - behind.detach())
+        return _enlarged(advantage.max(0).values - advantage, self.gap_size)
 
     def noise(self, features: Tensor) -> Tensor:
         """[B]: σ(s), the size of a target's error in this state."""
@@ -92,7 +82,7 @@ class SharedAdvantage(QNetwork):
 
     @torch.no_grad()
     def resize(self, features: Tensor) -> None:
-        """Measure the sizes in these states. V and σ stay as they are; the gaps follow σ."""
+        """Measure the sizes in these states. V and σ stay as they are; gaps follow theirs."""
         typical = self._log_noise(features).clamp(*LOG_NOISE).median()
         self.log_noise[-1] -= typical
         self.noise_size.mul_(typical.exp()).clamp_(min=LEAST_NOISE)
@@ -129,3 +119,8 @@ def action_traits(sizes: Sequence[int]) -> Tensor:
     products = [x * y for x, y in itertools.combinations(amounts, 2)]
     names = [nn.functional.one_hot(entry) / 2 for entry in entries if len(sizes) > 1]
     return torch.column_stack([*amounts, *squares, *products, *names]).float()
+
+
+def _enlarged(x: Tensor, size: Tensor) -> Tensor:
+    """`size * x`, with the gradient of `x`. So the torso serves gaps as much as values."""
+    return size * x.detach() + (x - x.detach())

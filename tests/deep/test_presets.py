@@ -113,19 +113,6 @@ def test_resizing_leaves_the_values_and_the_noise_as_they_are():
     torch.testing.assert_close((network.values(features), network.noise(features)), before)
 
 
-def test_an_error_that_all_actions_share_does_not_move_the_gaps():
-    network = quiz(Box(0, 20, (1,)), np.float32, 95).network
-    features = torch.rand(1, 16, generator=torch.Generator().manual_seed(0))
-    gaps = network.gaps(features)
-    played = 1 / (1 + gaps.detach() / (0.05 * network.noise(features).detach())) ** 2
-    assert played.min() < 0.9
-    one, as_played = (
-        torch.autograd.grad(x, network.advantage, retain_graph=True)[0].abs().max()
-        for x in (gaps.max(), (played * gaps).sum())
-    )
-    assert as_played < 1e-5 * one
-
-
 def test_every_other_copy_plays_the_greedy_action():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200, temperature=0.3)
     differs = np.array(agent.act_batch([[3]] * 2000)) != agent.act([3], greedy=True)

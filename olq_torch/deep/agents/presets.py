@@ -31,7 +31,7 @@ NUMBERS_PER_STEP = {
     "ramp_updates": 256,
     "bonus": 0.0,
     "novelty": 0.0,
-    "acting_bonus": 0.1,
+    "acting_bonus": 0.5,
     "temperature": 0.05,
     "foresight": 0.001,
     "span": 1e9,  # a queue's values have no bound

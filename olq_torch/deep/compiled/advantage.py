@@ -12,7 +12,6 @@ from olq_torch.deep.advantage import (
     LARGEST_SURPRISE,
     LOG_NOISE,
     MEAN_DEVIATION,
-    NEAR,
     OWN_SHARE,
     SharedAdvantage,
 )
@@ -39,8 +38,8 @@ class SharedHeads:
 
     def read(self, features: Array) -> tuple[Array, Array, Array]:
         """V, [B, H], the gaps, [B, A], and σ, [B]."""
-        values, gaps, noise, rows = _read(features, self.levels, *self._weights)
-        self._seen = features, rows, gaps, noise
+        self._features = features
+        values, gaps, noise, self._rows = _read(features, self.levels, *self._weights)
         return values, gaps, noise
 
     def best(self, features: Array, optimism: Optimism) -> Array:
@@ -48,9 +47,10 @@ class SharedHeads:
         values, gaps, _ = self.read(features)
         return _best_values(values, gaps, *optimism)
 
-    def backward(self, slope: Array, actions: Array, noise_slope: Array) -> Array:
+    def backward(self, slope: Array, actions: Array, gaps: Array, noise_slope: Array) -> Array:
         """Write the gradients of the last `read`, and return the slope in its features."""
-        return _gradient(*self._seen, self._traits, slope, actions, noise_slope, *self._slopes)
+        seen = self._features, self._rows, self._traits
+        return _gradient(*seen, slope, actions, gaps, noise_slope, *self._slopes)
 
     def noise_slope(self, errors: Array, noise: Array, doubt: Array) -> Array:
         return _noise_slope(errors, noise, doubt, self._noise_size)
@@ -189,11 +189,10 @@ def _noise_slope(errors: Array, noise: Array, doubt: Array, noise_size: Array) -
 def _gradient(
     features: Array,
     rows: Array,
-    gaps: Array,
-    noise: Array,
     traits: Array,
     slope: Array,
     actions: Array,
+    gaps: Array,
     noise_slope: Array,
     weight_slope: Array,
     common_slope: Array,
@@ -201,26 +200,26 @@ def _gradient(
     log_noise_slope: Array,
 ) -> Array:
     (H, B), A, d = slope.shape, len(traits), features.shape[1]
-    by_output, chances = np.empty((B, H + A + 1), f32), np.empty(A, f32)
-    by_row = np.zeros((H + A + 1, d + 1), f32)
-    for i in range(B):
-        total, near = f32(0), f32(NEAR) * noise[i]
-        for h in range(H):
-            by_output[i, h] = slope[h, i]
-            total += slope[h, i]
-        for a in range(A):
-            chances[a] = (near / (near + gaps[i, a])) ** 2
-        share = total / chances.sum()
-        for a in range(A):
-            by_output[i, H + a] = -share * chances[a]
-        by_output[i, H + actions[i]] += total
-        by_output[i, -1] = noise_slope[i]
-        for k in range(H + A + 1):
-            by_row[k, d] += by_output[i, k]
-    by_feature = by_output.T @ features
-    for k in range(H + A + 1):
+    by_row, feature_slope = np.zeros((len(rows), d + 1), f32), np.zeros_like(features)
+
+    def add(i: int, row: int, amount: float, reaches_torso: bool) -> None:
+        by_row[row, d] += amount
         for j in range(d):
-            by_row[k, j] = by_feature[k, j]
+            by_row[row, j] += amount * features[i, j]
+        for j in range(d if reaches_torso else 0):
+            feature_slope[i, j] += amount * rows[row, j]
+
+    for i in range(B):
+        total, best = f32(0), 0
+        for h in range(H):
+            add(i, h, slope[h, i], True)
+            total += slope[h, i]
+        while best < A - 1 and gaps[i, best] > 0:
+            best += 1
+        if actions[i] != best:
+            add(i, H + actions[i], total, True)
+            add(i, H + best, -total, True)
+        add(i, H + A, noise_slope[i], False)
     np.dot(traits.T, by_row[H : H + A], advantage_slope[A:])
     for j in range(d + 1):
         log_noise_slope[j] = by_row[-1, j]
@@ -231,6 +230,4 @@ def _gradient(
         for h in range(H):
             weight_slope[h, 0, j] = f32(OWN_SHARE) * by_row[h, j]
             common_slope[j] += by_row[h, j]
-    for i in range(B):  # σ does not train the torso
-        by_output[i, -1] = 0
-    return by_output @ rows
+    return feature_slope

@@ -155,7 +155,7 @@ class SharedTwin(Twin):
         heads.levels += rises
         outcome, slope = _judge(q, targets, batch, loss)
         noise_slope = heads.noise_slope(outcome.errors, noise, doubt)
-        return outcome, heads.backward(slope / doubt, actions, noise_slope)
+        return outcome, heads.backward(slope / doubt, actions, gaps, noise_slope)
 
 
 def make_twin(network: Any, target: Any, optimizer: Any, sample: Any) -> Twin:
