@@ -54,7 +54,7 @@ class Indexer:
         if self._is_worth_arrays(elements) and elements.dtype.kind in "iu":
             starts, sizes = self._ranges
             with contextlib.suppress(ValueError):  # `index` will name the culprit
-                digits = elements.reshape(len(elements), len(sizes)) - starts
+                digits = np.reshape(elements, (len(elements), len(sizes))) - starts
                 return np.ravel_multi_index(tuple(digits.T), sizes)
         return np.array([self.index(element) for element in elements], np.int64)
 
@@ -63,12 +63,8 @@ class Indexer:
         if not self._is_worth_arrays(indices):
             return [self.element(index) for index in indices.tolist()]
         starts, sizes = self._ranges
-        places = indices if self._is_scalar else np.array(np.unravel_index(indices, sizes)).T
-        return (
-            (places + starts)
-            .astype(self.space.dtype, order="C")
-            .reshape(-1, *self.space.shape or ())
-        )
+        digits = np.stack(np.unravel_index(indices, sizes), axis=1) + starts
+        return digits.astype(self.space.dtype).reshape(-1, *self.space.shape or ())
 
     def _is_worth_arrays(self, batch: Any) -> bool:
         return self._fits_arrays and isinstance(batch, np.ndarray) and len(batch) > 1

@@ -11,7 +11,7 @@ from olq_torch.envs.task import Task
 from olq_torch.runner.rounds import Round
 from olq_torch.runner.sources import EnvSource, Policy
 
-FEWEST_COPIES = 8  # fewer are quicker one by one
+FEWEST_COPIES = 8  # with fewer there is little to gain
 
 
 class BuiltInSource(EnvSource):

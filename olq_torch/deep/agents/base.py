@@ -292,12 +292,8 @@ class DeepAgent(Learner):
             self._follow_data()
         self.replay.discount = self._discount
         steps, pace = self._sample(self.options.batch_size), self._pace
-        rates = timing.slow_down(self.optimizer, pace)
-        try:
+        with timing.slowed(self.optimizer, pace) if pace < 1 else contextlib.nullcontext():
             outcome = self._train(steps, pace)
-        finally:  # so decay also works on top of a user's own schedule
-            for group, rate in rates:
-                group["lr"] = rate
         if parts.overrides(self.replay, Replay, "feedback"):
             with self._own_noise(4):
                 self.replay.feedback(*as_tensors((steps.rows, outcome.errors), self.encoder.device))

@@ -1,5 +1,7 @@
 """When an agent trains, and how large its steps are by then."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 LEAST_PACE = 0.02
@@ -40,9 +42,14 @@ def fading_discount(foresight: float, step: int, end: int | None) -> float:
     return 1 - remaining(step, end) / (FIRST_HORIZON + growth * step)
 
 
-def slow_down(optimizer: Any, pace: float) -> list[tuple[dict[str, Any], Any]]:
-    """Returns each group that it has slowed, with the rate that it had."""
-    rates = [(group, group["lr"]) for group in optimizer.param_groups] if pace < 1 else []
-    for group, rate in rates:
-        group["lr"] = rate * pace
-    return rates
+@contextlib.contextmanager
+def slowed(optimizer: Any, pace: float) -> Iterator[None]:
+    """The rates are put back afterwards, so decay also works on top of a user's own schedule."""
+    rates = [group["lr"] for group in optimizer.param_groups]
+    for group in optimizer.param_groups:
+        group["lr"] = group["lr"] * pace
+    try:
+        yield
+    finally:
+        for group, rate in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate
