@@ -33,12 +33,6 @@ def affine(x: Array, weight: Array, bias: Array) -> Array:
 
 
 @jit
-def product(x: Array, y: Array) -> Array:
-    """`x @ y` by the same BLAS as the rest. NumPy has another, which would be out of the cache."""
-    return x @ y
-
-
-@jit
 def rectify(x: Array, leak: float) -> None:
     """A leaky ReLU, in place."""
     flat, slope = x.ravel(), f32(leak)
