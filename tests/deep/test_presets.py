@@ -1,5 +1,7 @@
 """The presets, and the parts that the one for numbers brings."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -119,6 +121,14 @@ def test_every_other_copy_plays_the_greedy_action():
     assert 20 * differs[1::2].sum() < differs[::2].sum() < 500
 
 
+def test_only_the_other_copies_are_drawn_to_an_untried_action():
+    agent = quiz(Box(0, 20, (1,)), np.float32, 200, acting_bonus=1e4)
+    greedy, records = agent.act([3], greedy=True), agent.encoder.store([[3]])
+    agent.counts.table[agent._cells(None, records), greedy] = 10**6
+    differs = np.array(agent.act_batch([[3]] * 200)) != greedy
+    assert (differs[::2].sum(), differs[1::2].sum()) == (100, 0)
+
+
 def test_a_huge_noise_in_one_state_does_not_make_play_random_there():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200)
     with torch.no_grad():
@@ -149,6 +159,16 @@ def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_edge():
     assert values[0] == pytest.approx(values[1], abs=1e-5)
     assert values[2] != pytest.approx(values[3], abs=1e-5) == values[4]
     assert agent.act_batch([[-1e4], [1e4]], greedy=True) == np.argmax(values, 1)[[0, 4]].tolist()
+
+
+def test_an_early_runaway_does_not_stretch_the_edges_but_the_start_does():
+    agent = olq.make_agent("olq-deep", Box(-np.inf, np.inf, (1,)), Discrete(2), **PER_STEP)
+    path = [-5, *range(20), *[90, 60, 30], *READINGS[:300, 0]]
+    for t, (x, following) in enumerate(itertools.pairwise(path)):
+        agent.update([x], t % 2, -float(x), [following])
+        if t == 30:  # nothing else is known yet
+            assert agent._greedy.edges[0].ravel().tolist() == [-5, 90]
+    assert agent._greedy.edges[0].ravel().tolist() == [-5, 20]
 
 
 def test_a_short_first_run_does_not_keep_a_long_second_one_short_sighted():
