@@ -7,6 +7,7 @@ times. So each of the three has a size of its own, which `resize` follows.
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -52,29 +53,33 @@ class SharedAdvantage(QNetwork):
         rows = self.common + OWN_SHARE * self.weight
         return _enlarged(rows @ features.t(), self.value_size) + self.bias
 
-    def gaps(self, features: Tensor) -> Tensor:
-        """[A, B]: how far each action is behind the best."""
+    def gaps(self, features: Tensor, blocked: Tensor | None = None) -> Tensor:
+        """[A, B]: how far each action is behind the best that is not `blocked`, [B, A]."""
         actions = len(self.traits)
         rows = ACTION_SHARE * self.advantage[:actions] + self.traits @ self.advantage[actions:]
         advantage = rows[:, :-1] @ features.t() + rows[:, -1:]
-        return _enlarged(advantage.max(0).values - advantage, self.gap_size)
+        best = (advantage if blocked is None else advantage + blocked.T).max(0).values
+        return _enlarged(best - advantage, self.gap_size)
+
+    def taken_gaps(self, features: Tensor, batch: Any) -> Tensor:
+        """[B]: those of the batch's actions."""
+        return self.gaps(features, batch.blocked).gather(0, batch.actions[None])[0]
 
     def noise(self, features: Tensor) -> Tensor:
         """[B]: σ(s), the size of a target's error in this state."""
         return self.noise_size * self._log_noise(features).clamp(*LOG_NOISE).exp()
 
-    def doubt(self, features: Tensor, actions: Tensor) -> Tensor:
+    def doubt(self, features: Tensor, batch: Any) -> Tensor:
         """[B]: σ(s, a). A bad action is seldom played, so its value is further off."""
-        gaps = self.gaps(features).gather(0, actions[None])[0]
-        return torch.hypot(self.noise(features), GAP_NOISE * gaps)
+        return torch.hypot(self.noise(features), GAP_NOISE * self.taken_gaps(features, batch))
 
-    def weights(self, features: Tensor, actions: Tensor) -> Tensor:
+    def weights(self, features: Tensor, batch: Any) -> Tensor:
         """[B]: 1/σ. With none, long queues drown the short ones; with 1/σ², they are neglected."""
-        return 1 / self.doubt(features, actions)
+        return 1 / self.doubt(features, batch)
 
-    def noise_loss(self, features: Tensor, actions: Tensor, errors: Tensor) -> Tensor:
+    def noise_loss(self, features: Tensor, batch: Any, errors: Tensor) -> Tensor:
         """Its gradient raises σ where errors, [H, B], are larger than `doubt` expects."""
-        doubt = self.doubt(features, actions).detach()
+        doubt = self.doubt(features, batch).detach()
         surprise = (errors.mean(0).abs() / (MEAN_DEVIATION * doubt)).clamp(max=LARGEST_SURPRISE)
         log_noise, (least, most) = self._log_noise(features.detach()), LOG_NOISE
         may_move = torch.where(surprise > 1, log_noise < most, log_noise > least)

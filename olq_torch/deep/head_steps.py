@@ -19,7 +19,7 @@ def head_step(
     network: QNetwork, features: Tensor, next_features: Tensor, batch: Any, actions: int
 ) -> HeadStep:
     if isinstance(network, SharedAdvantage):  # its heads share most weights, but not their levels
-        shares = level_steps(batch.step_sizes, network.weights(features, batch.actions))
+        shares = level_steps(batch.step_sizes, network.weights(features, batch))
         return HeadStep(
             effect=lambda errors: errors @ shares,
             take=lambda errors: network.bias.add_((errors @ shares)[:, None, None]),

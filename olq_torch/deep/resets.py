@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from olq_torch.deep.advantage import OWN_SHARE, SharedAdvantage
-from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters, taken
+from olq_torch.deep.network import QNetwork, has_plain_heads, head_parameters
 from olq_torch.deep.target import FrozenValue, backup
-from olq_torch.deep.update import Batch, find_loss, sample_shares, widen_gaps
+from olq_torch.deep.update import Batch, find_loss, sample_shares, taken_values, widen_gaps
 
 RIDGE = 1.0  # V̄'s head counts for this many transitions of each action
 SEARCH_STEPS = 30
@@ -40,14 +40,14 @@ def refit_heads(network: QNetwork, target: FrozenValue, batch: Batch, loss: Any 
     shares = sample_shares(network, features, next_features, next_value, batch, find_loss(loss))
     make_fit = _ridge_fit if has_plain_heads(network) else _searching_fit
     make_fit = _value_fit if isinstance(network, SharedAdvantage) else make_fit
-    fit = make_fit(network, target, features, batch.actions, shares * torch.ones_like(next_value))
+    fit = make_fit(network, target, features, batch, shares * torch.ones_like(next_value))
     for h in reversed(range(len(network.heads(features[:1])))):
         fit(h, backup(batch.rewards, batch.carry, next_value))
         next_value = batch.optimism(network.heads(next_features)[h]).amax(0)
 
 
 def _ridge_fit(
-    network: QNetwork, target: FrozenValue, features: Tensor, actions: Tensor, weights: Tensor
+    network: QNetwork, target: FrozenValue, features: Tensor, batch: Batch, weights: Tensor
 ) -> Fit:
     """Plain heads are thrown away. One factorisation for each action serves them all.
 
@@ -57,7 +57,7 @@ def _ridge_fit(
     frozen = target.network.state_dict()
     start = torch.cat([frozen["weight"], frozen["bias"]], 2).mean(0).cpu().double()
     x = nn.functional.pad(features, (0, 1), value=1).cpu().double()
-    actions, weights = actions.cpu(), weights.cpu().double()
+    actions, weights = batch.actions.cpu(), weights.cpu().double()
     start_q = (x * start[actions]).sum(1)
     groups = [(actions == action).nonzero()[:, 0] for action in range(len(start))]
     ridge = RIDGE * x.square().sum(1).mean()
@@ -74,17 +74,17 @@ def _ridge_fit(
 
 
 def _value_fit(
-    network: Any, target: FrozenValue, features: Tensor, actions: Tensor, weights: Tensor
+    network: Any, target: FrozenValue, features: Tensor, batch: Batch, weights: Tensor
 ) -> Fit:
     """The same for each head's V. The gaps belong to no head, so they stay."""
     network.weight[:] = network.weight.mean(0)
     x = nn.functional.pad(features, (0, 1), value=1).cpu().double()
-    weights = (weights * network.weights(features, actions)).cpu().double()
+    weights = (weights * network.weights(features, batch)).cpu().double()
     weights /= weights.mean().clamp(min=1e-12)
     solver = _ridge_solver(x, weights, RIDGE * x.square().sum(1).mean())
 
     def fit(h: int, targets: Tensor) -> None:
-        errors = (targets - taken(network.heads(features), actions)[h]).cpu().double()
+        errors = (targets - taken_values(network, features, batch)[h]).cpu().double()
         level = (weights * errors).mean()
         change = (solver @ (errors - level)).float().to(features)
         network.weight[h] += change[:-1] / (OWN_SHARE * network.value_size)
@@ -101,14 +101,14 @@ def _ridge_solver(x: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
 
 
 def _searching_fit(
-    network: QNetwork, target: FrozenValue, features: Tensor, actions: Tensor, weights: Tensor
+    network: QNetwork, target: FrozenValue, features: Tensor, batch: Batch, weights: Tensor
 ) -> Fit:
     """Other heads may share weights, so the later ones are held to their targets meanwhile."""
-    wanted = taken(network.heads(features), actions)
+    wanted = taken_values(network, features, batch)
 
     def fit(h: int, targets: Tensor) -> None:
         def error() -> Tensor:
-            q = taken(network.heads(features), actions)
+            q = taken_values(network, features, batch)
             return (weights * (q - wanted)[h:].square()).mean()
 
         wanted[h] = targets

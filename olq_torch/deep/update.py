@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     step_sizes: Any  # [B]
     weights: Any = None  # [B], if some transitions are to count for less
     gap_shares: Any = None  # [B], for `widen_gaps`
+    blocked: Any = None  # [B, A], for shared gaps: −inf for an action that `inputs` lacks, else 0
 
 
 class Outcome(NamedTuple):
@@ -64,6 +65,13 @@ def find_loss(choice: Any) -> Loss:
     return import_object(choice) if isinstance(choice, str) else choice
 
 
+def taken_values(network: QNetwork, features: Tensor, batch: Batch) -> Tensor:
+    """[H, B]: Q of the batch's actions."""
+    if isinstance(network, SharedAdvantage):
+        return network.values(features)[:, 0] - network.taken_gaps(features, batch)
+    return taken(network.heads(features), batch.actions)
+
+
 @torch.no_grad()
 def backward_sweep(
     network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
@@ -72,7 +80,7 @@ def backward_sweep(
 
     `next_value` is V̄, which head H uses. The torso is left as it is.
     """
-    q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
+    q, next_q = taken_values(network, features, batch), network.heads(next_features)
     step = head_step(network, features, next_features, batch, actions=next_q.shape[1])
 
     def learned(h: int, targets: Tensor) -> Tensor:
@@ -90,7 +98,7 @@ def joint_sweep(
     network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
 ) -> Tensor:
     """Like `backward_sweep`, but every target comes from the heads as they were."""
-    q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
+    q, next_q = taken_values(network, features, batch), network.heads(next_features)
     step = head_step(network, features, next_features, batch, actions=next_q.shape[1])
     targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
     step.take(targets - q)
@@ -118,13 +126,13 @@ def train_step(
         shares = sample_shares(network, features, next_features, next_value, batch, loss)
         swept = batch._replace(step_sizes=batch.step_sizes * shares)
         targets = sweep(network, features.detach(), next_features, next_value, swept)
-    q = taken(network.heads(features), batch.actions)
+    q = taken_values(network, features, batch)
     if not isinstance(network, SharedAdvantage):
         return descend(optimizer, q, targets, batch.weights, loss, max_grad_norm)
     with torch.no_grad():
-        weights = network.weights(features, batch.actions)
+        weights = network.weights(features, batch)
         weights *= 1 if batch.weights is None else batch.weights
-    noise_loss = network.noise_loss(features, batch.actions, targets - q.detach())
+    noise_loss = network.noise_loss(features, batch, targets - q.detach())
     return descend(optimizer, q, targets, weights, loss, max_grad_norm, besides=noise_loss)
 
 
@@ -191,7 +199,7 @@ def sample_shares(
     weights = 1.0 if batch.weights is None else batch.weights
     if loss is SQUARED_ERROR:
         return weights
-    q, next_q = taken(network.heads(features), batch.actions), network.heads(next_features)
+    q, next_q = taken_values(network, features, batch), network.heads(next_features)
     targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
     return weights * pull_shares(loss_slope(loss, q, targets)[1], (q - targets).detach())
 

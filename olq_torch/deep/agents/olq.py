@@ -24,6 +24,7 @@ from olq_torch.deep.network import has_plain_heads
 from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.storage import quantities
 from olq_torch.deep.target import FrozenValue
+from olq_torch.envs.masks import allowed_by
 from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import outlook
@@ -31,6 +32,7 @@ from olq_torch.tabular.heuristics import outlook
 RETURN_COLUMNS = ("reward", "length", "terminated")
 MOST_NOISE = 2.0  # in typical σ: the most that exploring goes by
 GREEDY_HEAT = 0.03  # a share of the temperature
+KNOWN_MASKS = 0.9  # the share of a batch whose masks replay must know, for gaps to go by them
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -113,16 +115,20 @@ class DeepOLQ(DeepAgent):
             masks = repeat_if_stayed(masks, steps.actions, steps.stayed)
             if gap_shares is not None:  # with both, such an action's value would run away
                 gap_shares[steps.stayed] = 0
+        optimism = self._optimism(bonuses, steps.next_inputs, steps.next_cells, masks)
+        if (blocked := self._blocked(steps)) is not None:  # so V is the best allowed action's value
+            optimism = Optimism(optimism.novelty * masks, np.zeros_like(blocked), optimism.ceiling)
         return update.Batch(
             inputs=steps.inputs,
             next_inputs=steps.next_inputs,
             actions=steps.actions,
             rewards=self.scaler(steps.rewards, steps.durations) + bonuses.for_reward(n),
             carry=steps.discounts,
-            optimism=self._optimism(bonuses, steps.next_inputs, steps.next_cells, masks),
+            optimism=optimism,
             step_sizes=step_sizes * pace,
             weights=steps.weights,
             gap_shares=gap_shares,
+            blocked=blocked,
         )
 
     def _train(self, steps: Transitions, pace: float) -> update.Outcome:
@@ -206,6 +212,13 @@ class DeepOLQ(DeepAgent):
         with self._own_noise(2):
             inputs, on_device = as_tensors((inputs, cells), self.encoder.device)
             return read_counts(self.counts, inputs, on_device, self._actions.size)
+
+    def _blocked(self, steps: Transitions) -> Array | None:
+        """Behind a missing action every step would have a gap, which would soak up V's errors."""
+        if not (self._masks.any_missing and isinstance(self.network, SharedAdvantage)):
+            return None
+        masks = self.replay.masks(steps.rows)
+        return block(allowed_by(masks)) if masks.any(axis=1).mean() >= KNOWN_MASKS else None
 
     @property
     def _counts_add_singly(self) -> bool:

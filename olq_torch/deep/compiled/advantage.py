@@ -47,10 +47,10 @@ class SharedHeads:
         values, gaps, _ = self.read(features)
         return _best_values(values, gaps, *optimism)
 
-    def backward(self, slope: Array, actions: Array, gaps: Array, noise_slope: Array) -> Array:
+    def backward(self, slope: Array, actions: Array, best: Array, noise_slope: Array) -> Array:
         """Write the gradients of the last `read`, and return the slope in its features."""
         seen = self._features, self._rows, self._traits
-        return _gradient(*seen, slope, actions, gaps, noise_slope, *self._slopes)
+        return _gradient(*seen, slope, actions, best, noise_slope, *self._slopes)
 
     def noise_slope(self, errors: Array, noise: Array, doubt: Array) -> Array:
         return _noise_slope(errors, noise, doubt, self._noise_size)
@@ -192,7 +192,7 @@ def _gradient(
     traits: Array,
     slope: Array,
     actions: Array,
-    gaps: Array,
+    best: Array,
     noise_slope: Array,
     weight_slope: Array,
     common_slope: Array,
@@ -210,15 +210,13 @@ def _gradient(
             feature_slope[i, j] += amount * rows[row, j]
 
     for i in range(B):
-        total, best = f32(0), 0
+        total = f32(0)
         for h in range(H):
             add(i, h, slope[h, i], True)
             total += slope[h, i]
-        while best < A - 1 and gaps[i, best] > 0:
-            best += 1
-        if actions[i] != best:
+        if actions[i] != best[i]:
             add(i, H + actions[i], total, True)
-            add(i, H + best, -total, True)
+            add(i, H + best[i], -total, True)
         add(i, H + A, noise_slope[i], False)
     np.dot(traits.T, by_row[H : H + A], advantage_slope[A:])
     for j in range(d + 1):

@@ -175,6 +175,13 @@ class Replay:
         """The observations in these rows. With `next_slot`, those that followed them."""
         return self._pool.records(self.column(of)[rows])
 
+    def masks(self, rows: Array) -> Array:
+        """[B, A]: as the steps that led to these rows gave them. All false if none did."""
+        slots = self.columns["slot"][rows]
+        earlier = self._pool.arrivals[slots]
+        is_known = self.columns["next_slot"][earlier] == slots
+        return ~self.columns["next_missing"][earlier] & is_known[:, None]
+
     def recount(self, counts: CellCounts, latest: int) -> None:
         """Sort the stored steps into the counter's present cells, and count so many anew."""
         for start in range(0, len(self), CHUNK):
@@ -218,6 +225,8 @@ class Replay:
             column[: len(rows)] = state[name].cpu().numpy()[rows]
         uses = np.concatenate([self.column("slot"), self.column("next_slot")])
         self._pool.load(state["observation"].cpu().numpy(), state["latest"], uses)
+        by_age = np.roll(np.arange(len(self)), -self.added)
+        self._pool.arrivals[self.columns["next_slot"][by_age]] = by_age
         if self._rarity and state["rarity"] and state["capacity"] == self.capacity:
             self._rarity.load_state_dict(state["rarity"])
         elif self._rarity:

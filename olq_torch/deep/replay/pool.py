@@ -19,7 +19,8 @@ class Pool:
         # The last observation of an episode begins no step, so it needs a slot to itself.
         self.bytes = np.zeros((capacity + capacity // 8 + 8, record.itemsize), np.uint8)
         self.latest = np.full(1, NONE)  # the slot of each lane's last observation
-        self._users, self._free = np.zeros((2, len(self.bytes)), np.int64)
+        # `arrivals` has the row of the last step that led to each slot, if any has.
+        self._users, self._free, self.arrivals = np.zeros((3, len(self.bytes)), np.int64)
         self._counts = np.zeros(2, np.int64)
 
     def keep(
@@ -32,7 +33,7 @@ class Pool:
         self._make_room(self._counts.item(SLOTS) + 2 * len(lanes))
         store = self.bytes, self._users, self._free, self._counts
         records = as_bytes(before), as_bytes(after)
-        _keep_steps(*store, self.latest, *records, lanes, slots, next_slots, added)
+        _keep_steps(*store, self.latest, self.arrivals, *records, lanes, slots, next_slots, added)
 
     def records(self, slots: Array) -> Array:
         return np.frombuffer(self.bytes.take(slots, axis=0), self.record)
@@ -48,8 +49,9 @@ class Pool:
 
     def _make_room(self, slots: int) -> None:
         if slots > len(self.bytes):
-            tables, size = (self.bytes, self._users, self._free), slots + slots // 4
-            self.bytes, self._users, self._free = (_lengthened(table, size) for table in tables)
+            tables = self.bytes, self._users, self._free, self.arrivals
+            longer = (_lengthened(table, slots + slots // 4) for table in tables)
+            self.bytes, self._users, self._free, self.arrivals = longer
 
 
 def as_bytes(records: Array) -> Array:
@@ -70,6 +72,7 @@ def _keep_steps(
     free: Array,
     counts: Array,
     latest: Array,
+    arrivals: Array,
     before: Array,
     after: Array,
     lanes: Array,
@@ -88,6 +91,7 @@ def _keep_steps(
             _release(users, free, counts, slots[row])
             _release(users, free, counts, next_slots[row])
         slots[row], next_slots[row], latest[lane] = slot, next_slot, next_slot
+        arrivals[next_slot] = row
 
 
 @hot
