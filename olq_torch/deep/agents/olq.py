@@ -144,11 +144,12 @@ class DeepOLQ(DeepAgent):
         return outcome
 
     def _after_steps(self) -> None:
-        if self._epoch_steps >= self._epoch_length:  # line 19
+        while self._epoch_steps >= (length := self._epoch_length):  # line 19
             if self._has_trained_within(self._epoch_steps) and len(self.replay):
                 with self._own_noise(3), torch.no_grad():
                     self._end_epoch()
-            self.epoch, self._epoch_steps = self.epoch + 1, 0  # line 3
+            left_over = self._epoch_steps - length if self._idle_steps >= 0 else 0
+            self.epoch, self._epoch_steps = self.epoch + 1, left_over  # line 3
 
     def _end_epoch(self) -> None:
         o, is_hard = self.options, self.reset == "hard"
@@ -245,9 +246,15 @@ class DeepOLQ(DeepAgent):
         length = formulas.epoch_length(self.epoch, o.first_epoch, o.epoch_growth)
         return max(length * timing.interval(o, self.steps) // o.train_every, 1)  # as many updates
 
+    @property
+    def _idle_steps(self) -> int:
+        """Until learning starts, epochs are only counted, so they need not cut a round short."""
+        o = self.options
+        return o.learning_starts - 1 - self.steps if o.ramp_updates is None else -1
+
     def _steps_until_due(self) -> int:
-        most = 1 if self._counts_add_singly else max(self._epoch_length - self._epoch_steps, 1)
-        return min(super()._steps_until_due(), most)
+        most = max(self._epoch_length - self._epoch_steps, self._idle_steps, 1)
+        return 1 if self._counts_add_singly else min(super()._steps_until_due(), most)
 
     def _fit_reward_scale(self) -> None:
         if self.reset == "hard":  # as in the paper, the scale is fixed
