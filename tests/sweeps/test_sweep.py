@@ -58,8 +58,9 @@ def test_an_extended_run_equals_a_longer_one_bit_for_bit(tmp_path, raw):
 
 @pytest.mark.parametrize("env", ["reentrant", "dual-sourcing", "lost-sales"])
 def test_built_ins_stepped_together_and_resumed_play_as_one_by_one(tmp_path, monkeypatch, env):
+    small = {"max_stock": 6, "max_order": 3} if env == "lost-sales" else {}  # it reports each state
     agent = {"name": "dqn", "preset": "none", "exploration_steps": 90}
-    raw = {"env": env, "agents": [agent], "envs": 8, "eval_steps": 50}
+    raw = {"env": {"name": env, **small}, "agents": [agent], "envs": 8, "eval_steps": 50}
     assert built_in_source.BuiltInSource.can_play([olq.make_env(env) for _ in range(8)])
     start(tmp_path / "together", steps=51, **raw)
     assert not resume(tmp_path / "together", 100)["failures"]
