@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from olq_torch.deep.encoding.standard import spread
+from olq_torch.deep.encoding.standard import deviation
 from olq_torch.deep.network import QNetwork
 
 OWN_SHARE = 0.3  # the weight of a head's own row, beside the one that all share
@@ -97,7 +97,7 @@ class SharedAdvantage(QNetwork):
         least = mean_gap.clamp(GAP_SIZE * self.noise_size, self.noise_size)
         self.gap_size.clamp_(max=runner_up).clamp_(min=least)
         values = self.values(features).mean(0).t().cpu().numpy()
-        size = max(spread(values)[1].item(), self.noise_size.item())
+        size = max(deviation(values).item(), self.noise_size.item())
         for rows in (self.weight, self.common):
             rows.mul_(self.value_size / size)
         self.value_size.fill_(size)

@@ -171,6 +171,47 @@ def test_an_early_runaway_does_not_stretch_the_edges_but_the_start_does():
     assert agent._greedy.edges[0].ravel().tolist() == [-5, 20]
 
 
+def edges_after(space, path):
+    agent = olq.make_agent("olq-deep", space, Discrete(2), **PER_STEP | {"learning_starts": 10**4})
+    agent.update_batch([Step(x, 0, 0.0, following) for x, following in itertools.pairwise(path)])
+    return agent._greedy.edges[0]
+
+
+def test_the_edges_leave_out_the_furthest_few_steps_but_not_a_rare_alarm():
+    path = np.column_stack([np.arange(4000) % 21, np.zeros(4000)])
+    path[3000] = 90, 7
+    assert edges_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 7]]
+
+
+def test_a_category_that_was_never_seen_is_not_cut_off():
+    assert edges_after(MultiDiscrete([30]), READINGS).tolist() == [[0] * 30, [1] * 30]
+
+
+@pytest.mark.parametrize("reach", [None, 2])
+def test_far_out_play_is_as_it_would_be_on_the_way_back(reach):
+    agent = quiz(Box(0, np.inf, (1,)), np.float32, 200, reach=reach)
+    scaling, seen = agent.network.torso[0], []
+    scaling.register_forward_hook(lambda module, inputs, outputs: seen.append(outputs[:, 0]))
+    agent.act_batch([[10], [300]] * 2000)
+    near, far = seen[-1].view(-1, 2).T
+    assert near.std() < 1e-6
+    for radius in (1.9, 4, 8):
+        share = max(1 - reach / radius, 0) if reach else 0
+        assert (far < radius).float().mean() == pytest.approx(share, abs=0.03)
+
+
+def test_one_far_state_does_not_change_the_size_of_the_values():
+    network = quiz(Box(0, 20, (1,)), np.float32, 95).network
+    features, sizes = 999 * torch.rand(200, 16, generator=torch.Generator().manual_seed(0)), []
+    network.log_noise.detach().zero_()
+    for factor in (1, 10**4):
+        features[0] *= factor
+        network.resize(features)
+        sizes.append(network.value_size.item())
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.05)
+    assert sizes[0] > network.noise_size
+
+
 def test_a_short_first_run_does_not_keep_a_long_second_one_short_sighted():
     fresh, tried = (agent_for(Bandit(Box(0, 1)), "olq-deep") for _ in range(2))
     olq.run(Bandit(Box(0, 1)), tried, 2, objective="per-step", eval_steps=10)

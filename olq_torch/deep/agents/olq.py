@@ -19,7 +19,8 @@ from olq_torch.deep.agents.options import DeepOptions
 from olq_torch.deep.agents.torch_settings import in_plain_torch
 from olq_torch.deep.bonuses import Bonuses, Optimism, block, repeat_if_stayed
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
-from olq_torch.deep.encoding import as_tensors
+from olq_torch.deep.encoding import as_arrays, as_tensors
+from olq_torch.deep.encoding.torsos import within_reach
 from olq_torch.deep.network import has_plain_heads
 from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.storage import quantities
@@ -78,7 +79,7 @@ class DeepOLQ(DeepAgent):
 
     def _scores(self, observations: Any, records: Array, draws: Array, lanes: Array) -> Array:
         inputs = self._inputs(records)
-        q, spread = self._trainer.q_and_noise(self._parts, inputs)
+        q, spread = self._trainer.q_and_noise(self._parts, self._familiar(inputs, draws))
         noise: Any = 1.0
         if spread is not None:  # beyond the data σ can be huge, and play would turn random
             noise = np.minimum(spread, MOST_NOISE * self.network.noise_size.item())[:, None]
@@ -202,6 +203,16 @@ class DeepOLQ(DeepAgent):
             acting_bonus=o.acting_bonus,
             finds=self._finds,
         )
+
+    def _familiar(self, inputs: Any, draws: Array) -> Any:
+        """Far out, the network may be sure of an action that leads further, and try no other.
+
+        So play there is as it would be at a random point on the way back.
+        """
+        if self.options.reach is None:
+            return inputs
+        radii = (self.options.reach / (1 - draws[:, :1])).astype(np.float32)
+        return within_reach(self.network.torso, as_arrays(inputs), radii)
 
     def _cells(self, observations: Any, records: Array) -> Array:
         return np.asarray(self.counts.cells(observations, records), np.int64)

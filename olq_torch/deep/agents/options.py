@@ -103,6 +103,7 @@ class DeepOptions(ReplayOptions):
         "reset": "warm",
         "cap_values": False,
         "temperature": 0.0,
+        "reach": None,
         "foresight": None,
         "hope_factor": 0.0,
     }
@@ -133,6 +134,8 @@ class DeepOptions(ReplayOptions):
     """σ·acting_bonus/√(n+1) is added to Q when acting. σ is the noise, or 1 with plain heads."""
     temperature: NonNegative = 0.0
     """An action this many σ behind the best is played a quarter as often, in every other copy."""
+    reach: Positive | None = None
+    """If set, play sees a standardised number cut off at reach/u, with u uniform from 0 to 1."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q when acting, so that untried actions look good."""
     novelty_in_targets: bool = True

@@ -22,7 +22,7 @@ NUMBERS = {
 }
 NUMBERS_PER_EPISODE: dict[str, Any] = {"cap_values": True}
 # Only a run is sure to feed the agent its own play, which targets of several steps presume.
-EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2}
+EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2, "learning_rate": 2e-3}
 # A continuing task is about averaging noise away. `schedule` adds what follows the run's length.
 NUMBERS_PER_STEP = {
     "network": "shared-advantage",
@@ -33,6 +33,7 @@ NUMBERS_PER_STEP = {
     "novelty": 0.0,
     "acting_bonus": 0.5,
     "temperature": 0.05,
+    "reach": 2.0,
     "foresight": 0.001,
     "span": 1e9,  # a queue's values have no bound
 }

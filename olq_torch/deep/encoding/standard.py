@@ -62,6 +62,11 @@ class Standardise(nn.Module):
         self.scale.mul_(torch.where(scale > 0, scale / self.scale, 1.0) ** shares)
         self.is_known |= varies
 
+    def box(self, radii: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The least and the largest inputs within so many deviations, [B, 1], of the centre."""
+        centre, half = self.centre.numpy(force=True)[0], radii * self.scale.numpy(force=True)[0]
+        return (centre - half).reshape(shape), (centre + half).reshape(shape)
+
     def _numbers(self, inputs: Tensor) -> Tensor:
         return inputs.flatten(1) if self.reading is None else inputs @ self.reading
 
@@ -70,14 +75,19 @@ class Standardise(nn.Module):
 
 
 def spread(data: Array) -> tuple[Any, Any, Any]:
-    """Along the first axis: the median, a deviation that outliers leave alone, and the least step.
+    """Along the first axis: the median, a `deviation` that is not too small, and the least step.
 
     The last two are 0 for a number that is always the same.
     """
     ordered = np.sort(data.astype(np.float64), axis=0)
-    median, cut = ordered[len(data) // 2], int(TAILS * len(data))
     width, steps = ordered[-1] - ordered[0], np.diff(ordered, axis=0)
     step = np.minimum(np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf), width)
-    deviation = np.abs(ordered.clip(ordered[cut], ordered[-1 - cut]) - median).mean(axis=0)
     floor = np.maximum(step / 2, width / LARGEST)  # for a number that seldom varies
-    return median, np.maximum(math.sqrt(math.pi / 2) * deviation, floor), step
+    return ordered[len(data) // 2], np.maximum(deviation(ordered), floor), step
+
+
+def deviation(data: Array) -> Any:
+    """Along the first axis: about the standard one, but outliers leave it alone."""
+    ordered, cut = np.sort(data, axis=0), int(TAILS * len(data))
+    distances = np.abs(ordered.clip(ordered[cut], ordered[-1 - cut]) - ordered[len(data) // 2])
+    return math.sqrt(math.pi / 2) * distances.mean(axis=0)

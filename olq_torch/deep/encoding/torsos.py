@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.spaces import Box
+from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError, brief, unknown
-from olq_torch.deep.encoding import Encoder, tensors_in
+from olq_torch.deep.encoding import Encoder, each, tensors_in
 from olq_torch.deep.encoding.fields import Categories, Field
 from olq_torch.deep.encoding.standard import Standardise
 
@@ -115,13 +116,31 @@ def make_torso(
 
 def follow_data(torso: nn.Module, inputs: Any, share: float) -> None:
     """Move the torso's scaling, if it has any, this share of the way to that of `inputs`."""
-    if isinstance(torso, Standardise):
-        torso.follow(inputs, share)
-    elif isinstance(torso, nn.Sequential) and len(torso):
-        follow_data(torso[0], inputs, share)
-    elif isinstance(torso, Branches):
-        for branch, entry in zip(torso.branches, tensors_in(inputs), strict=True):
-            follow_data(branch, entry, share)
+    for scaling, entry in zip(_scalings(torso), tensors_in(inputs), strict=False):
+        if scaling:
+            scaling.follow(entry, share)
+
+
+def within_reach(torso: nn.Module, inputs: Any, radii: Array) -> Any:
+    """`inputs`, as arrays, with each number at most `radii`, [B, 1], deviations from its centre."""
+    scalings = iter(_scalings(torso))
+
+    def clipped(entry: Array) -> Array:
+        scaling = next(scalings, None)
+        if scaling is None or scaling.reading is not None:  # a category cannot run away
+            return entry
+        return entry.clip(*scaling.box(radii, entry.shape))
+
+    return each(clipped, inputs)
+
+
+def _scalings(torso: nn.Module) -> list[Standardise | None]:
+    """One for each entry of the inputs, if the torso is built in."""
+    if isinstance(torso, nn.Sequential) and len(torso):
+        return _scalings(next(iter(torso)))
+    if isinstance(torso, Branches):
+        return [_scalings(branch)[0] for branch in torso.branches]
+    return [torso if isinstance(torso, Standardise) else None]
 
 
 def _scaling(shape: tuple[int, ...], field: Field | None) -> Standardise | None:

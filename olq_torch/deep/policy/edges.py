@@ -10,40 +10,64 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from olq_torch.deep.encoding import as_arrays, each, tensors_in
+from olq_torch.deep.encoding import Encoder, as_arrays, each, tensors_in
+from olq_torch.deep.encoding.fields import Categories
 from olq_torch.deep.replay import Replay
 
 CHUNK = 2**13  # steps that are encoded at once
+MOST_BEYOND = 64  # steps that may lie beyond an edge
+STEPS_FOR_EACH = 1000  # of those
 
 
 class Edges:
     """Those of the first step, and of the run after its first eighth to quarter.
 
     Early play lets queues run away. That one excursion would stretch the edges over many states
-    that were never seen.
+    that were never seen. The furthest few steps are left out too: they have taught little.
     """
 
     def __init__(self) -> None:
-        self.bounds: list[Array] = []  # for each entry of the inputs: its least and its largest
-        self._first = self._scanned = -1
+        self._starts: list[Array] = []  # for each entry of the inputs
+        self._ends: list[Array] = []  # … and its least and its largest values, in order
+        self._first = self._scanned = self._beyond = 0
 
     def catch_up(self, replay: Replay, encode: Callable[[Array], Any]) -> None:
+        def entries(steps: Array) -> list[Array]:
+            return tensors_in(as_arrays(encode(replay.records(steps % replay.capacity))))
+
         oldest = replay.added - len(replay)
         first = 2 ** replay.added.bit_length() // 8  # it seldom moves, so rescans are few
-        if first != self._first:
-            self.bounds, self._first, self._scanned = [], first, first
-            if oldest == 0 < len(replay):
-                self._include(np.zeros(1, np.int64), replay, encode)
+        if first != self._first or not self._starts:
+            self._ends, self._first, self._scanned = [], first, first
+            self._starts = entries(np.array([oldest])) if len(replay) else []
         for start in range(max(self._scanned, oldest), replay.added, CHUNK):
-            steps = np.arange(start, min(start + CHUNK, replay.added))
-            self._include(steps % replay.capacity, replay, encode)
+            seen = entries(np.arange(start, min(start + CHUNK, replay.added)))
+            if self._ends:
+                seen = list(map(np.concatenate, zip(self._ends, seen, strict=True)))
+            self._ends = list(map(_ends_of, seen))
         self._scanned = replay.added
+        self._beyond = min((replay.added - max(first, oldest)) // STEPS_FOR_EACH, MOST_BEYOND)
 
-    def _include(self, rows: Array, replay: Replay, encode: Callable[[Array], Any]) -> None:
-        records = np.concatenate([replay.records(rows, of) for of in ("slot", "next_slot")])
-        entries = tensors_in(as_arrays(encode(records)))
-        seen = map(np.concatenate, zip(self.bounds or entries, entries, strict=True))
-        self.bounds = [np.stack([x.min(0), x.max(0)]) for x in seen]
+    def bounds(self, encoder: Encoder) -> list[Array]:
+        """For each entry of the inputs, [2, …]: its least and its largest."""
+        found = [_edges(*pair, self._beyond) for pair in zip(self._ends, self._starts, strict=True)]
+        if len(found) == len(encoder.fields):
+            for edges, field in zip(found, encoder.fields, strict=True):
+                if isinstance(field, Categories):  # cut off, a new one would pass for none
+                    edges[0], edges[1] = 0, 1
+        return found
+
+
+def _ends_of(values: Array) -> Array:
+    ordered, kept = np.sort(values, axis=0), MOST_BEYOND + 1
+    return np.delete(ordered, slice(kept, -kept), axis=0)
+
+
+def _edges(ends: Array, start: Array, beyond: int) -> Array:
+    inner = ends[[min(beyond, len(ends) - 1), max(-1 - beyond, -len(ends))]]
+    # A number that is nearly always the same may be an alarm, so all its values count.
+    both = np.concatenate([np.where(inner[0] < inner[1], inner, ends[[0, -1]]), start])
+    return np.stack([both.min(0), both.max(0)])
 
 
 def within(bounds: Sequence[Any], inputs: Any) -> Any:

@@ -80,7 +80,7 @@ class Safeguards:
 
     def add_edges(self, policy: GreedyPolicy, replay: Replay) -> None:
         self._edges.catch_up(replay, policy.inputs)
-        policy.edges = self._edges.bounds
+        policy.edges = self._edges.bounds(policy.encoder)
 
     def add_detours(self, policy: GreedyPolicy, replay: Replay, step: int) -> None:
         if step >= self._detours_end:

@@ -12,9 +12,10 @@ LATER_OPTIONS = {
     "leak",
     "ramp_updates",
     "temperature",
+    "reach",
     "foresight",
+    "hope_factor",
 }
-LATER_OPTIONS |= {"hope_factor"}
 
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
