@@ -233,3 +233,13 @@ def test_many_actions_do_not_take_gigabytes_of_counts():
     for _ in range(3):
         agent.update(seen := space.sample(), agent.act(seen), 1.0, space.sample())
     assert agent.counts.table.nbytes <= 2**26 and agent.network.weight.any()
+
+
+def test_the_epochs_before_learning_starts_are_the_same_in_one_round_as_step_by_step():
+    steps = [Step([t % 9], t % 2, t % 3, [(t + 1) % 9]) for t in range(100)]
+    whole, single = (quiz(Box(0, 20, (1,)), np.float32, 0, first_epoch=7) for _ in range(2))
+    whole.update_batch(steps)
+    for step in steps:
+        single.update_batch([step])
+    assert whole.epoch == 1 + 100 // 7
+    assert plain(whole.state_dict()) == plain(single.state_dict())
