@@ -243,3 +243,14 @@ def test_the_epochs_before_learning_starts_are_the_same_in_one_round_as_step_by_
         single.update_batch([step])
     assert whole.epoch == 1 + 100 // 7
     assert plain(whole.state_dict()) == plain(single.state_dict())
+
+
+@pytest.mark.parametrize(("options", "is_cut"), [({}, True), ({"max_grad_norm": None}, False)])
+def test_one_wild_gradient_does_not_stall_the_optimiser(options, is_cut):
+    agent = quiz(Box(0, 20, (1,)), np.float32, 197, **options)
+    agent.network.noise_size.mul_(1e-4)
+    agent.network.gap_size.mul_(1e-4)
+    agent.update([3], 0, 1.0, [4])
+    squares = sum(state["exp_avg_sq"].sum() for state in agent.optimizer.state.values())
+    assert agent.diagnostics()["gradient_norm"] > 1000
+    assert (squares < 10) == is_cut

@@ -27,6 +27,7 @@ EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2, "learning_rate": 2e-3}
 NUMBERS_PER_STEP = {
     "network": "shared-advantage",
     "head_step": 1.0,
+    "max_grad_norm": 20.0,  # errors are in σ, so it is usually 1 to 3
     "learning_starts": 1000,
     "ramp_updates": 256,
     "bonus": 0.0,
@@ -61,7 +62,7 @@ USUAL_RUN = 50_000  # steps. It is assumed where a run's length is not known.
 DECAYING_RUN = 10_000  # steps from which `decay_steps = "auto"` decays
 LARGEST_TABLE = 64  # numbers in a matrix. A larger one is a map, on which a few cells are marked.
 REPLAY_BYTES = 2**30
-HEADS = {"network", "head_step"}
+HEADS = {"network", "head_step", "max_grad_norm"}  # what goes with shared heads
 FOR_PLAIN_HEADS = {"update": ("backward", "joint"), "reset": ("warm", "refit", "hard")}
 
 
@@ -127,7 +128,9 @@ def with_same_heads(options: Any) -> Any:
 
 
 def _needs_plain_heads(options: Any, given: set[str]) -> bool:
-    """Whether the user gave a part that works on each head's weights for each action."""
+    """Whether the agent, or a part that the user gave, works on plain heads' weights."""
+    if not hasattr(options, "network"):
+        return True
     is_own = (getattr(options, k, names[0]) not in names for k, names in FOR_PLAIN_HEADS.items())
     return any(is_own) or bool(given & {"network", "smooth_actions"})
 
