@@ -187,16 +187,16 @@ def test_a_category_that_was_never_seen_is_not_cut_off():
     assert edges_after(MultiDiscrete([30]), READINGS).tolist() == [[0] * 30, [1] * 30]
 
 
-@pytest.mark.parametrize("reach", [None, 2])
+@pytest.mark.parametrize("reach", [None, 6])
 def test_far_out_play_is_as_it_would_be_on_the_way_back(reach):
     agent = quiz(Box(0, np.inf, (1,)), np.float32, 200, reach=reach)
     scaling, seen = agent.network.torso[0], []
     scaling.register_forward_hook(lambda module, inputs, outputs: seen.append(outputs[:, 0]))
-    agent.act_batch([[10], [300]] * 2000)
+    agent.act_batch([[40], [300]] * 2000)
     near, far = seen[-1].view(-1, 2).T
     assert near.std() < 1e-6
     for radius in (1.9, 4, 8):
-        share = max(1 - reach / radius, 0) if reach else 0
+        share = max(1 - 2 / radius, 0) if reach else 0
         assert (far < radius).float().mean() == pytest.approx(share, abs=0.03)
 
 

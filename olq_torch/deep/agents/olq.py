@@ -33,6 +33,7 @@ from olq_torch.tabular.heuristics import outlook
 RETURN_COLUMNS = ("reward", "length", "terminated")
 MOST_NOISE = 2.0  # in typical σ: the most that exploring goes by
 GREEDY_HEAT = 0.03  # a share of the temperature
+NEAREST = 1 / 3  # the share of `reach` to which a number beyond it may be brought back
 KNOWN_MASKS = 0.9  # the share of a batch whose masks replay must know, for gaps to go by them
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
@@ -209,10 +210,10 @@ class DeepOLQ(DeepAgent):
 
         So play there is as it would be at a random point on the way back.
         """
-        if self.options.reach is None:
+        if (reach := self.options.reach) is None:
             return inputs
-        radii = (self.options.reach / (1 - draws[:, :1])).astype(np.float32)
-        return within_reach(self.network.torso, as_arrays(inputs), radii)
+        radii = (NEAREST * reach / (1 - draws[:, :1])).astype(np.float32)
+        return within_reach(self.network.torso, as_arrays(inputs), reach, radii)
 
     def _cells(self, observations: Any, records: Array) -> Array:
         return np.asarray(self.counts.cells(observations, records), np.int64)

@@ -135,7 +135,7 @@ class DeepOptions(ReplayOptions):
     temperature: NonNegative = 0.0
     """An action this many σ behind the best is played a quarter as often, in every other copy."""
     reach: Positive | None = None
-    """If set, play sees a standardised number cut off at reach/u, with u uniform from 0 to 1."""
+    """If set, a number over this many deviations out is played as a random, nearer one."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q when acting, so that untried actions look good."""
     novelty_in_targets: bool = True

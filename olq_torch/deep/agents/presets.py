@@ -34,7 +34,7 @@ NUMBERS_PER_STEP = {
     "novelty": 0.0,
     "acting_bonus": 0.5,
     "temperature": 0.05,
-    "reach": 2.0,
+    "reach": 6.0,
     "foresight": 0.001,
     "span": 1e9,  # a queue's values have no bound
 }

@@ -62,10 +62,15 @@ class Standardise(nn.Module):
         self.scale.mul_(torch.where(scale > 0, scale / self.scale, 1.0) ** shares)
         self.is_known |= varies
 
-    def box(self, radii: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The least and the largest inputs within so many deviations, [B, 1], of the centre."""
-        centre, half = self.centre.numpy(force=True)[0], radii * self.scale.numpy(force=True)[0]
-        return (centre - half).reshape(shape), (centre + half).reshape(shape)
+    def within_reach(self, inputs: Array, reach: float, radii: Array) -> Array:
+        """A number over `reach` deviations from the centre is cut off at `radii`, [B, 1]."""
+        if self.reading is not None:  # a category cannot run away
+            return inputs
+        centre, scale = (x.numpy(force=True)[0] for x in (self.centre, self.scale))
+        numbers = inputs.reshape(len(inputs), -1)
+        is_far = np.abs(numbers - centre) > reach * scale
+        nearer = numbers.clip(centre - radii * scale, centre + radii * scale)
+        return np.where(is_far, nearer, numbers).reshape(inputs.shape)
 
     def _numbers(self, inputs: Tensor) -> Tensor:
         return inputs.flatten(1) if self.reading is None else inputs @ self.reading

@@ -121,17 +121,15 @@ def follow_data(torso: nn.Module, inputs: Any, share: float) -> None:
             scaling.follow(entry, share)
 
 
-def within_reach(torso: nn.Module, inputs: Any, radii: Array) -> Any:
-    """`inputs`, as arrays, with each number at most `radii`, [B, 1], deviations from its centre."""
+def within_reach(torso: nn.Module, inputs: Any, reach: float, radii: Array) -> Any:
+    """`Standardise.within_reach` for each entry of `inputs`, as arrays, that the torso scales."""
     scalings = iter(_scalings(torso))
 
-    def clipped(entry: Array) -> Array:
+    def nearer(entry: Array) -> Array:
         scaling = next(scalings, None)
-        if scaling is None or scaling.reading is not None:  # a category cannot run away
-            return entry
-        return entry.clip(*scaling.box(radii, entry.shape))
+        return scaling.within_reach(entry, reach, radii) if scaling else entry
 
-    return each(clipped, inputs)
+    return each(nearer, inputs)
 
 
 def _scalings(torso: nn.Module) -> list[Standardise | None]:
