@@ -131,7 +131,7 @@ def _needs_plain_heads(options: Any, given: set[str]) -> bool:
     """Whether the agent, or a part that the user gave, works on plain heads' weights."""
     if not hasattr(options, "network"):
         return True
-    is_own = (getattr(options, k, names[0]) not in names for k, names in FOR_PLAIN_HEADS.items())
+    is_own = (getattr(options, k) not in names for k, names in FOR_PLAIN_HEADS.items())
     return any(is_own) or bool(given & {"network", "smooth_actions"})
 
 

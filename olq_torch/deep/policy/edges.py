@@ -64,7 +64,7 @@ def _ends_of(values: Array) -> Array:
 
 
 def _edges(ends: Array, start: Array, beyond: int) -> Array:
-    inner = ends[[min(beyond, len(ends) - 1), max(-1 - beyond, -len(ends))]]
+    inner = ends[[beyond, -1 - beyond]]
     # A number that is nearly always the same may be an alarm, so all its values count.
     both = np.concatenate([np.where(inner[0] < inner[1], inner, ends[[0, -1]]), start])
     return np.stack([both.min(0), both.max(0)])
