@@ -82,3 +82,9 @@ def test_an_address_is_refused_as_a_place_to_write(address, olq_cli, tmp_path):
         code, _, error = olq_cli(*command, "inventory", "--steps", 5, "--out", address)
         assert (code, "only local folders" in error) == (2, True)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_cache_also_follows_the_constants_that_compiled_code_imports():
+    names = {source.relative_to(source.parents[1]).as_posix() for source in jit.compiled_sources()}
+    assert {"compiled/advantage.py", "deep/advantage.py"} <= names
+    assert "deep/update.py" not in names

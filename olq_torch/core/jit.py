@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -97,14 +98,23 @@ def _interpreted(function: Function) -> Function:
     return cast(Function, quiet)
 
 
+def compiled_sources() -> list[Path]:
+    """The files with compiled code, and those that they import from: constants are compiled in."""
+    package, found = Path(__file__).parents[1], set[Path]()
+    for source in package.rglob("*.py"):
+        text = source.read_text(encoding="utf-8")
+        if "olq_torch.core.jit" in text or "import numba" in text or "from numba" in text:
+            modules = re.findall(r"^from olq_torch\.([\w.]+) import", text, re.MULTILINE)
+            found |= {source, *(package / f"{name.replace('.', '/')}.py" for name in modules)}
+    return sorted(filter(Path.exists, found))
+
+
 @functools.cache
 def _cache_folder() -> Path | None:
     """A folder named after all compiled sources, since Numba misses edits to callees."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        text = source.read_bytes()
-        if b"olq_torch.core.jit" in text or b"import numba" in text or b"from numba" in text:
-            digest.update(text)
+    for source in compiled_sources():
+        digest.update(source.read_bytes())
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = Path(os.path.expanduser(root)) / "olq_torch" / digest.hexdigest()[:16]
     try:
