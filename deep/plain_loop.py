@@ -25,7 +25,7 @@ def train(env: gymnasium.Env, steps: int, o: Any, seed: int = 0) -> deep.QNetwor
 
     encoder = deep.Encoder(env.observation_space)
     with deep.seeded(weights_seed):
-        torso = deep.make_torso(encoder, o.hidden, standardise=o.standardise, leak=o.leak)
+        torso = deep.make_torso(encoder, o.hidden, o.torso, o.standardise, o.activation)
     network = deep.QNetwork(torso, o.hidden[-1], o.horizon, actions)
     target = deep.FrozenValue(network)  # V̄
     optimizer = torch.optim.Adam(network.parameters(), lr=o.learning_rate, fused=True)

@@ -19,6 +19,8 @@ OWN_SHARE = 0.3  # the weight of a head's own row, beside the one that all share
 ACTION_SHARE = 0.2  # that of an action's own row, beside those of its traits
 GAP_SIZE = 0.4  # the least unit of the gaps, in typical σ
 GAP_NOISE = 0.3  # an action's values are taken to be uncertain by this share of its gap
+CLOSE = 0.05  # in σ: an action this far behind is taken to be played a quarter as often
+GREEDY_SHARE = 0.25  # that of replay's steps which are taken to be greedy
 LOG_NOISE = (-3.0, 6.0)  # how far a state's noise may be from the typical one
 LEAST_NOISE = 1e-4
 MEAN_DEVIATION = 0.8  # of a normal variable, in standard deviations
@@ -62,8 +64,17 @@ class SharedAdvantage(QNetwork):
         return _enlarged(best - advantage, self.gap_size)
 
     def taken_gaps(self, features: Tensor, batch: Any) -> Tensor:
-        """[B]: those of the batch's actions."""
-        return self.gaps(features, batch.blocked).gather(0, batch.actions[None])[0]
+        """[B]: those of the batch's actions, with the gradient of the lead over the usual gap.
+
+        V's error in a state is often larger than the gaps, and is the same for all its actions. So
+        it cancels between those that are played there. Otherwise it would pass for a gap.
+        """
+        gaps = self.gaps(features, batch.blocked)
+        with torch.no_grad():
+            distances = gaps if batch.blocked is None else gaps - batch.blocked.T
+            chances = (1 + distances / (CLOSE * self.noise(features))) ** -2
+        usual = (1 - GREEDY_SHARE) * (chances * gaps).sum(0) / chances.sum(0)
+        return gaps.gather(0, batch.actions[None])[0] - (usual - usual.detach())
 
     def noise(self, features: Tensor) -> Tensor:
         """[B]: σ(s), the size of a target's error in this state."""

@@ -44,7 +44,9 @@ def test_replay_knows_each_mask_from_the_step_before_also_when_full_and_loaded()
 @pytest.mark.parametrize("compiled", [True, False])
 def test_where_there_is_no_choice_the_gaps_learn_nothing(compiled):
     agent = agent_with(compiled=compiled)
-    agent.update_batch(walk(ONE_EACH, 120, seed=1))  # it starts where action 0 is the one
+    known = agent.replay.masks  # no step leads to the first, where action 0 is the one
+    agent.replay.masks = lambda rows: known(rows) | np.outer(rows == 0, ONE_EACH[0])
+    agent.update_batch(walk(ONE_EACH, 120, seed=1))
     assert agent.network.common.any()
     assert not agent.network.advantage.any()
 

@@ -1,7 +1,9 @@
 """The presets, and the parts that the one for numbers brings."""
 
 import itertools
+from types import SimpleNamespace
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -9,8 +11,9 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from helpers import Bandit, agent_for, plain, through_disk, train
 
 import olq_torch as olq
-from olq_torch.deep.advantage import SharedAdvantage
+from olq_torch.deep.advantage import CLOSE, GREEDY_SHARE, SharedAdvantage
 from olq_torch.deep.agents.presets import schedule
+from olq_torch.deep.agents.timing import fading_discount
 from olq_torch.envs.rules import Step
 from olq_torch.envs.task import Task
 
@@ -113,6 +116,34 @@ def test_resizing_leaves_the_values_and_the_noise_as_they_are():
     network.resize(features)
     assert network.noise_size != size
     torch.testing.assert_close((network.values(features), network.noise(features)), before)
+
+
+def test_an_error_of_v_alone_does_not_pass_for_a_gap():
+    network = SharedAdvantage(torch.nn.Identity(), features=1, horizon=1, sizes=[2])
+    with torch.no_grad():
+        network.advantage[0, 0] = 1
+        network.advantage *= CLOSE / network.gaps(torch.ones(1, 1))[1]
+    batch = SimpleNamespace(actions=torch.tensor([0, 1]), blocked=None)
+    gaps = network.taken_gaps(torch.ones(2, 1), batch)
+    assert gaps.tolist() == pytest.approx([0, CLOSE])
+
+    def pull(shares):
+        return torch.autograd.grad(gaps @ shares, network.advantage, retain_graph=True)[0].norm()
+
+    second = (1 - GREEDY_SHARE) / 5  # when exploring, it is played a quarter as often as the first
+    assert pull(torch.tensor([1 - second, second])) < 1e-6 < 0.1 < pull(torch.tensor([0.5, 0.5]))
+
+
+def test_the_horizon_grows_but_not_without_end():
+    horizons = [1 / (1 - fading_discount(0.001, step, None)) for step in (0, 10**4, 10**9)]
+    assert horizons == pytest.approx([5, 15, 2000], rel=0.01)
+
+
+def test_sixteen_copies_do_not_pile_up_stock_before_learning_starts():
+    envs = gymnasium.make_vec("olq/DualSourcing-v0", 16)
+    agent = olq.make_agent("olq-deep", envs.single_observation_space, envs.single_action_space)
+    olq.run(envs, agent, 1024, objective="per-step", log_every=1024, eval_steps=16)
+    assert agent.replay.records(slice(None))["0"].max() < 250  # random play would reach 400
 
 
 def test_every_other_copy_plays_the_greedy_action():

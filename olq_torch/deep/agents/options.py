@@ -21,7 +21,7 @@ class ReplayOptions(AgentOptions):
         "multi_step": 1,
         "preset": "none",
         "standardise": False,
-        "leak": 0.0,
+        "activation": "relu",
         "ramp_updates": None,
     }
 
@@ -39,8 +39,8 @@ class ReplayOptions(AgentOptions):
     """Have the built-in torso scale numbers by the data, and not by their bounds."""
     hidden: list[Width] = Field([64, 64], max_length=64)
     """Widths of the built-in torsos' dense layers."""
-    leak: Probability = 0.0
-    """The slope below 0 of the ReLU after each of those layers."""
+    activation: Literal["relu", "smooth"] = "relu"
+    """What follows each of those layers. `smooth` is a leaky ReLU with a rounded corner."""
     train_mode: bool = False
     """Put the torso in training mode during updates, for dropout and batch statistics."""
     loss: Plugin = "mse"
@@ -155,7 +155,7 @@ class DeepOptions(ReplayOptions):
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """Each epoch is this many times as long as the last."""
     foresight: Positive | None = None
-    """Per step: if set, a discount fades out. Its horizon grows by up to this much a step."""
+    """Per step: if set, the horizon of a discount grows by up to this much a step, to 2,000."""
     reset: Plugin = "warm"
     """`warm` keeps the heads, `refit` estimates them anew, `hard` is the paper's; or your own."""
     refit_size: Annotated[int, Field(ge=1, le=2**20)] = 2048

@@ -86,7 +86,7 @@ def make_encoder_and_torso(space: Space, options: Any) -> tuple[Encoder, Callabl
         encoder = Encoder(space, o.channels, o.check_bounds, flat=o.encoder == "flat")
     own = own_part("torso", o.torso, ["auto", "mlp", "conv"])
     if own is None:
-        return encoder, lambda: make_torso(encoder, o.hidden, o.torso, o.standardise, o.leak)
+        return encoder, lambda: make_torso(encoder, o.hidden, o.torso, o.standardise, o.activation)
     flat = encoder if own_encoder else Encoder(space, o.channels, o.check_bounds, flat=True)
     if flat.input_shape != encoder.input_shape:
         with seeded(0):

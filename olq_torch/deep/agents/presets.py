@@ -15,7 +15,7 @@ from olq_torch.envs.spaces import Space
 # Queues, stocks and readings, however they are declared.
 NUMBERS = {
     "standardise": True,
-    "leak": 0.1,
+    "activation": "smooth",
     "counter": "fitted",
     "replay_size": 5 * 10**6,
     "decay_steps": "auto",
@@ -28,7 +28,7 @@ NUMBERS_PER_STEP = {
     "network": "shared-advantage",
     "head_step": 1.0,
     "max_grad_norm": 20.0,  # errors are in σ, so it is usually 1 to 3
-    "learning_starts": 1000,
+    "learning_starts": 256,  # longer random play piles up a stock that has no bound
     "ramp_updates": 256,
     "bonus": 0.0,
     "novelty": 0.0,
@@ -73,7 +73,7 @@ def schedule(steps: int | None) -> dict[str, Any]:
     epoch = interval * math.ceil(32 * min((10 / length) ** 0.45, 1))
     return {
         # Over a horizon of thousands of steps, the optimiser's own noise would feed on itself.
-        "learning_rate": 2e-3 * min(60 / length, 1) ** 0.5,
+        "learning_rate": max(2e-3 * min(60 / length, 1), 7e-4),
         "train_every": interval,
         "batch_size": min(round(256 * length**0.2), 2048),
         "first_epoch": epoch,

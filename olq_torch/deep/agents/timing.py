@@ -6,6 +6,7 @@ from typing import Any
 
 LEAST_PACE = 0.02
 FIRST_HORIZON = 5  # steps
+LONGEST_HORIZON = 2000  # steps. Beyond it, V's errors grow faster than the discount's shrink.
 MIDDLING_RUN = 500_000  # steps
 
 
@@ -36,10 +37,10 @@ def remaining(step: int, end: int | None) -> float:
 def fading_discount(foresight: float, step: int, end: int | None) -> float:
     """A queue's far future is mostly noise until there are data enough to judge it by.
 
-    Where step sizes decay, that lifts the discount by the `end`, so a short run need not hurry.
+    Where step sizes decay, that stretches the horizon by the `end`, so a short run need not hurry.
     """
     growth = foresight * (end / (end + MIDDLING_RUN) if end else 1)
-    return 1 - remaining(step, end) / (FIRST_HORIZON + growth * step)
+    return 1 - remaining(step, end) / (FIRST_HORIZON + growth * step) - 1 / LONGEST_HORIZON
 
 
 @contextlib.contextmanager

@@ -8,7 +8,9 @@ from numpy import ndarray as Array
 from olq_torch.core.jit import jit, larger, largest
 from olq_torch.deep.advantage import (
     ACTION_SHARE,
+    CLOSE,
     GAP_NOISE,
+    GREEDY_SHARE,
     LARGEST_SURPRISE,
     LOG_NOISE,
     MEAN_DEVIATION,
@@ -47,10 +49,15 @@ class SharedHeads:
         values, gaps, _ = self.read(features)
         return _best_values(values, gaps, *optimism)
 
-    def backward(self, slope: Array, actions: Array, best: Array, noise_slope: Array) -> Array:
+    def backward(self, slope: Array, actions: Array, chances: Array, noise_slope: Array) -> Array:
         """Write the gradients of the last `read`, and return the slope in its features."""
-        seen = self._features, self._rows, self._traits
-        return _gradient(*seen, slope, actions, best, noise_slope, *self._slopes)
+        (weight, common, advantage, log_noise), H, A = self._slopes, len(slope), len(self._traits)
+        outputs = _output_slopes(slope, actions, chances, noise_slope)
+        by_row = np.column_stack([outputs.T @ self._features, outputs.sum(0)])
+        by_head, by_action = by_row[:H, :-1], by_row[H:-1]
+        weight[:, 0], common[:], log_noise[:] = OWN_SHARE * by_head, by_head.sum(0), by_row[-1]
+        advantage[:A], advantage[A:] = ACTION_SHARE * by_action, self._traits.T @ by_action
+        return outputs[:, :-1] @ self._rows[:-1]  # σ does not train the torso
 
     def noise_slope(self, errors: Array, noise: Array, doubt: Array) -> Array:
         return _noise_slope(errors, noise, doubt, self._noise_size)
@@ -186,46 +193,33 @@ def _noise_slope(errors: Array, noise: Array, doubt: Array, noise_size: Array) -
 
 
 @jit
-def _gradient(
-    features: Array,
-    rows: Array,
-    traits: Array,
-    slope: Array,
-    actions: Array,
-    best: Array,
-    noise_slope: Array,
-    weight_slope: Array,
-    common_slope: Array,
-    advantage_slope: Array,
-    log_noise_slope: Array,
-) -> Array:
-    (H, B), A, d = slope.shape, len(traits), features.shape[1]
-    by_row, feature_slope = np.zeros((len(rows), d + 1), f32), np.zeros_like(features)
+def usual_play(gaps: Array, noise: Array) -> Array:
+    """[B, A]: the chances that `taken_gaps` goes by. A missing action's gap is infinite."""
+    chances = np.empty_like(gaps)
+    for i in range(len(gaps)):
+        total, best, sharpness = f32(0), 0, f32(1 / (CLOSE * noise[i]))
+        for a in range(gaps.shape[1]):
+            distance = f32(1) + gaps[i, a] * sharpness
+            chances[i, a] = f32(1) / (distance * distance)
+            total += chances[i, a]
+            best = a if gaps[i, a] < gaps[i, best] else best
+        for a in range(gaps.shape[1]):
+            chances[i, a] *= f32(1 - GREEDY_SHARE) / total
+        chances[i, best] += f32(GREEDY_SHARE)
+    return chances
 
-    def add(i: int, row: int, amount: float, reaches_torso: bool) -> None:
-        by_row[row, d] += amount
-        for j in range(d):
-            by_row[row, j] += amount * features[i, j]
-        for j in range(d if reaches_torso else 0):
-            feature_slope[i, j] += amount * rows[row, j]
 
+@jit
+def _output_slopes(slope: Array, actions: Array, chances: Array, noise_slope: Array) -> Array:
+    """[B, H + A + 1]: those of `_read`'s product."""
+    (H, B), A = slope.shape, chances.shape[1]
+    found = np.empty((B, H + A + 1), f32)
     for i in range(B):
         total = f32(0)
         for h in range(H):
-            add(i, h, slope[h, i], True)
+            found[i, h] = slope[h, i]
             total += slope[h, i]
-        if actions[i] != best[i]:
-            add(i, H + actions[i], total, True)
-            add(i, H + best[i], -total, True)
-        add(i, H + A, noise_slope[i], False)
-    np.dot(traits.T, by_row[H : H + A], advantage_slope[A:])
-    for j in range(d + 1):
-        log_noise_slope[j] = by_row[-1, j]
         for a in range(A):
-            advantage_slope[a, j] = f32(ACTION_SHARE) * by_row[H + a, j]
-    for j in range(d):
-        common_slope[j] = 0
-        for h in range(H):
-            weight_slope[h, 0, j] = f32(OWN_SHARE) * by_row[h, j]
-            common_slope[j] += by_row[h, j]
-    return feature_slope
+            found[i, H + a] = total * (f32(a == actions[i]) - chances[i, a])
+        found[i, -1] = noise_slope[i]
+    return found

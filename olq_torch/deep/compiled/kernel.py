@@ -33,28 +33,49 @@ def affine(x: Array, weight: Array, bias: Array) -> Array:
 
 
 @jit
-def rectify(x: Array, leak: float) -> None:
-    """A leaky ReLU, in place."""
-    flat, slope = x.ravel(), f32(leak)
+def rectify(x: Array) -> None:
+    """A ReLU, in place."""
+    flat = x.ravel()
     for i in range(len(flat)):
-        flat[i] *= slope if flat[i] < 0 else f32(1)
+        flat[i] = f32(0) if flat[i] < 0 else flat[i]
 
 
 @jit
-def dense(x: Array, weight: Array, bias: Array, leak: float) -> Array:
-    """A linear layer and the ReLU after it. With a leak of 1 there is none."""
+def smooth(x: Array, leak: float, bend: float) -> Array:
+    """`SmoothReLU.forward`."""
+    y = np.empty_like(x)
+    flat, out, width = x.ravel(), y.ravel(), f32(bend)
+    straight, curved = f32((1 + leak) / 2), f32((1 - leak) / 2)
+    for i in range(len(flat)):
+        out[i] = straight * flat[i] + curved * (np.sqrt(flat[i] * flat[i] + width * width) - width)
+    return y
+
+
+@jit
+def smooth_gate(slope: Array, x: Array, leak: float, bend: float) -> None:
+    """Take `slope` back through `smooth`, in place."""
+    out, flat, width = slope.ravel(), x.ravel(), f32(bend)
+    straight, curved = f32((1 + leak) / 2), f32((1 - leak) / 2)
+    for i in range(len(flat)):
+        out[i] *= straight + curved * flat[i] / np.sqrt(flat[i] * flat[i] + width * width)
+
+
+@jit
+def dense(x: Array, weight: Array, bias: Array, has_relu: bool) -> Array:
+    """A linear layer, and the ReLU that may follow it."""
     y = affine(x, weight, bias)
-    if leak != 1:
-        rectify(y, leak)
+    if has_relu:
+        rectify(y)
     return y
 
 
 @jit
 def dense_gradient(
-    x: Array, y: Array, leak: float, slope: Array, weight_slope: Array, bias_slope: Array
+    x: Array, y: Array, has_relu: bool, slope: Array, weight_slope: Array, bias_slope: Array
 ) -> None:
     """Write the gradients of `dense`. `slope` is taken back through the ReLU in place."""
-    gate(slope, y, leak)
+    if has_relu:
+        gate(slope, y)
     np.dot(slope.T, x, weight_slope)
     bias_slope[:] = 0
     for i in range(len(slope)):
@@ -83,11 +104,11 @@ def lookup_gradient(indices: Array, slope: Array, weight_slope: Array, bias_slop
 
 
 @jit
-def gate(slope: Array, output: Array, leak: float) -> None:
+def gate(slope: Array, output: Array) -> None:
     """Take `slope` back through a ReLU, in place."""
-    flat, passed, share = slope.ravel(), output.ravel(), f32(leak)
+    flat, passed = slope.ravel(), output.ravel()
     for i in range(len(flat)):
-        flat[i] *= f32(1) if passed[i] > 0 else share
+        flat[i] *= f32(1) if passed[i] > 0 else f32(0)
 
 
 @jit

@@ -51,15 +51,15 @@ class _Weighted:
 class Linear(_Weighted):
     def __init__(self, module: nn.Linear, is_first: bool) -> None:
         super().__init__(module)
-        self.is_first, self.leak = is_first, 1.0
+        self.is_first, self.has_relu = is_first, False
 
     def forward(self, x: Array) -> Array:
         self.x = np.ascontiguousarray(x)
-        self.y = kernel.dense(self.x, self.weight, self.bias, self.leak)
+        self.y = kernel.dense(self.x, self.weight, self.bias, self.has_relu)
         return self.y
 
     def backward(self, slope: Array) -> Array | None:
-        kernel.dense_gradient(self.x, self.y, self.leak, slope, *self.slopes)
+        kernel.dense_gradient(self.x, self.y, self.has_relu, slope, *self.slopes)
         return None if self.is_first else slope @ self.weight
 
 
@@ -118,12 +118,22 @@ def _as_taps(weight: Array) -> Array:
 
 class ReLU:
     def forward(self, x: Array) -> Array:
-        kernel.rectify(x, 0.0)
+        kernel.rectify(x)
         self.output = x
         return x
 
     def backward(self, slope: Array) -> Array:
-        kernel.gate(slope, self.output, 0.0)
+        kernel.gate(slope, self.output)
+        return slope
+
+
+class SmoothReLU:
+    def forward(self, x: Array) -> Array:
+        self.x = x
+        return kernel.smooth(x, torsos.LEAK, torsos.BEND)
+
+    def backward(self, slope: Array) -> Array:
+        kernel.smooth_gate(slope, self.x, torsos.LEAK, torsos.BEND)
         return slope
 
 
@@ -214,8 +224,10 @@ def _mirror(torso: nn.Module, sample: Any) -> Chain | None:
         kind = type(module)
         if kind is nn.Linear and module.bias is not None and is_flat:
             layers.append(Linear(module, is_first=not has_weights))
-        elif _leak(module) >= 0 and layers and isinstance(layers[-1], Linear):
-            layers[-1].leak *= _leak(module)
+        elif kind is nn.ReLU and layers and isinstance(layers[-1], Linear):
+            layers[-1].has_relu = True
+        elif kind is torsos.SmoothReLU and has_weights:
+            layers.append(SmoothReLU())
         elif kind is nn.ReLU and has_weights:  # it works in place, so never on the inputs
             layers.append(ReLU())
         elif kind is nn.Flatten and (module.start_dim, module.end_dim) == (1, -1):
@@ -237,13 +249,6 @@ def _mirror(torso: nn.Module, sample: Any) -> Chain | None:
         is_flat |= kind in (nn.Flatten, standard.Standardise, torsos.Lookup, torsos.Branches)
         has_weights |= next(module.parameters(), None) is not None
     return Chain(layers)
-
-
-def _leak(module: nn.Module) -> float:
-    """Negative for anything but a ReLU."""
-    if type(module) is nn.LeakyReLU:
-        return float(module.negative_slope)
-    return 0.0 if type(module) is nn.ReLU else -1.0
 
 
 def _is_plain_convolution(module: Any, codes: torsos.Codes | None) -> bool:

@@ -143,9 +143,11 @@ class SharedTwin(Twin):
         next_value = advantage.frozen_value(frozen_best, *self._bounds)
         next_best = heads.best(next_features, batch.optimism)
         values, gaps, noise = heads.read(features)
-        best = (gaps if batch.blocked is None else gaps - batch.blocked).argmin(1)
         if batch.blocked is not None:
-            gaps -= gaps[np.arange(len(gaps)), best, None]
+            gaps -= (gaps - batch.blocked).min(1, keepdims=True)
+        chances = advantage.usual_play(
+            gaps if batch.blocked is None else gaps - batch.blocked, noise
+        )
         if batch.gap_shares is not None:
             rewards = rewards - batch.gap_shares * gaps[np.arange(len(gaps)), actions]
         steps = values, gaps, actions, next_best, next_value, rewards, batch.carry
@@ -158,7 +160,7 @@ class SharedTwin(Twin):
         heads.levels += rises
         outcome, slope = _judge(q, targets, batch, loss)
         noise_slope = heads.noise_slope(outcome.errors, noise, doubt)
-        return outcome, heads.backward(slope / doubt, actions, best, noise_slope)
+        return outcome, heads.backward(slope / doubt, actions, chances, noise_slope)
 
 
 def make_twin(network: Any, target: Any, optimizer: Any, sample: Any) -> Twin:

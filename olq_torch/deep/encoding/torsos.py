@@ -20,6 +20,21 @@ SMALL_SIDE = 16  # an image up to this size is a board of cells, more than a pic
 CODES = 16
 MANY_STATES = 1000
 FEW_NAMES = 4  # so few values are soon learned one by one, even if they are amounts
+LEAK = 0.1  # with none, a third of the units die while a queue runs away early in training
+BEND = 0.5  # the width of the corner
+
+
+class SmoothReLU(nn.Module):
+    """A leaky ReLU with a rounded corner.
+
+    Actions are told apart by the slope of V. Each sharp corner would put a jump in that slope.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (1 + LEAK) / 2 * x + (1 - LEAK) / 2 * ((x * x + BEND**2).sqrt() - BEND)
+
+
+ACTIVATIONS = {"relu": nn.ReLU, "smooth": SmoothReLU}
 
 
 class OneHot(nn.Module):
@@ -79,9 +94,9 @@ def make_torso(
     hidden: Sequence[int],
     kind: str = "auto",
     standardise: bool = False,
-    leak: float = 0.0,
+    activation: str = "relu",
 ) -> nn.Module:
-    """Convolutions for each image, unless `kind` is `mlp`, and then dense layers with ReLU.
+    """Convolutions for each image, unless `kind` is `mlp`, and then dense layers.
 
     With `standardise`, other numbers are scaled by the data that `follow_data` is given.
     """
@@ -89,13 +104,13 @@ def make_torso(
         raise unknown("torso", kind, ["auto", "mlp", "conv"])
     if kind == "conv" and not any(field.is_image for field in encoder.fields):
         raise InputError(f"A conv torso needs images with three axes, not {brief(encoder.space)}.")
-    blank = encoder.inputs(encoder.blank(1))
+    if activation not in ACTIVATIONS:
+        raise unknown("activation", activation, list(ACTIVATIONS))
+    blank, bend = encoder.inputs(encoder.blank(1)), ACTIVATIONS[activation]
     if isinstance(blank, Tensor) and blank.ndim == 1:
         if not hidden:
             return OneHot(encoder.size)
-        return nn.Sequential(
-            Lookup(encoder.size, hidden[0]), _rectifier(leak), *_dense(hidden, leak)
-        )
+        return nn.Sequential(Lookup(encoder.size, hidden[0]), bend(), *_dense(hidden, bend))
     shapes = [tuple(entry.shape[1:]) for entry in tensors_in(blank)]
     is_built_in = type(encoder) is Encoder and len(shapes) == len(encoder.fields)
     fronts: list[list[nn.Module]] = [[nn.Flatten()] for _ in shapes]
@@ -111,7 +126,7 @@ def make_torso(
     if not isinstance(blank, Tensor):
         fronts = [[Branches([nn.Sequential(*layers) for layers in fronts])]]
     width = nn.Sequential(*fronts[0]).to(encoder.device)(blank).shape[1]
-    return nn.Sequential(*fronts[0], *_dense([width, *hidden], leak))
+    return nn.Sequential(*fronts[0], *_dense([width, *hidden], bend))
 
 
 def follow_data(torso: nn.Module, inputs: Any, share: float) -> None:
@@ -147,13 +162,8 @@ def _scaling(shape: tuple[int, ...], field: Field | None) -> Standardise | None:
     return Standardise(math.prod(shape)) if len(shape) < 3 else None
 
 
-def _dense(widths: Sequence[int], leak: float) -> list[nn.Module]:
-    return [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), _rectifier(leak))]
-
-
-def _rectifier(leak: float) -> nn.Module:
-    """Without a leak, a third of the units die while a queue runs away early in training."""
-    return nn.LeakyReLU(leak) if leak else nn.ReLU()
+def _dense(widths: Sequence[int], bend: type[nn.Module]) -> list[nn.Module]:
+    return [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), bend())]
 
 
 def _convolutions(shape: tuple[int, ...], codes_bound: float | None) -> list[nn.Module]:

@@ -12,7 +12,7 @@ from olq_torch.deep.update import Outcome
 FORMAT = 3
 VALUES = ("steps", "per_episode", "_torch_seed", "_decay_end", "_surveys")
 # Options that decide what the parts are, and those that belong to the machine or the run.
-STRUCTURE = {"encoder", "check_bounds", "standardise", "leak", "network", "counter"}
+STRUCTURE = {"encoder", "check_bounds", "standardise", "activation", "network", "counter"}
 STRUCTURE |= {"replay_size", "rare_share"}
 NOT_CARRIED = {"device", "compiled", "objective", "reward_range"}
 

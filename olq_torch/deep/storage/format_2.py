@@ -9,7 +9,7 @@ LATER_OPTIONS = {
     "multi_step",
     "preset",
     "standardise",
-    "leak",
+    "activation",
     "ramp_updates",
     "temperature",
     "reach",
