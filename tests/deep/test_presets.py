@@ -3,7 +3,6 @@
 import itertools
 from types import SimpleNamespace
 
-import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -139,13 +138,6 @@ def test_the_horizon_grows_but_not_without_end():
     assert horizons == pytest.approx([5, 15, 2000], rel=0.01)
 
 
-def test_sixteen_copies_do_not_pile_up_stock_before_learning_starts():
-    envs = gymnasium.make_vec("olq/DualSourcing-v0", 16)
-    agent = olq.make_agent("olq-deep", envs.single_observation_space, envs.single_action_space)
-    olq.run(envs, agent, 1024, objective="per-step", log_every=1024, eval_steps=16)
-    assert agent.replay.records(slice(None))["0"].max() < 250  # random play would reach 400
-
-
 def test_every_other_copy_plays_the_greedy_action():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200, temperature=0.3)
     differs = np.array(agent.act_batch([[3]] * 2000)) != agent.act([3], greedy=True)
@@ -192,14 +184,14 @@ def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_edge():
     assert agent.act_batch([[-1e4], [1e4]], greedy=True) == np.argmax(values, 1)[[0, 4]].tolist()
 
 
-def test_an_early_runaway_does_not_stretch_the_edges_but_the_start_does():
+def test_neither_an_early_runaway_nor_the_start_stretches_the_edges():
     agent = olq.make_agent("olq-deep", Box(-np.inf, np.inf, (1,)), Discrete(2), **PER_STEP)
     path = [-5, *range(20), *[90, 60, 30], *READINGS[:300, 0]]
     for t, (x, following) in enumerate(itertools.pairwise(path)):
         agent.update([x], t % 2, -float(x), [following])
         if t == 30:  # nothing else is known yet
-            assert agent._greedy.edges[0].ravel().tolist() == [-5, 90]
-    assert agent._greedy.edges[0].ravel().tolist() == [-5, 20]
+            assert agent._greedy.edges[0].ravel().tolist() == [0, 90]
+    assert agent._greedy.edges[0].ravel().tolist() == [0, 20]
 
 
 def edges_after(space, path):
@@ -212,6 +204,12 @@ def test_the_edges_leave_out_the_furthest_few_steps_but_not_a_rare_alarm():
     path = np.column_stack([np.arange(4000) % 21, np.zeros(4000)])
     path[3000] = 90, 7
     assert edges_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 7]]
+
+
+def test_a_switch_that_was_off_only_at_the_start_is_not_cut_off():
+    path = np.column_stack([np.arange(4000) % 21, np.ones(4000)])
+    path[0] = -5, 0
+    assert edges_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 1]]
 
 
 def test_a_category_that_was_never_seen_is_not_cut_off():

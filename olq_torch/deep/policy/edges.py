@@ -20,10 +20,11 @@ STEPS_FOR_EACH = 1000  # of those
 
 
 class Edges:
-    """Those of the first step, and of the run after its first eighth to quarter.
+    """Those of the run after its first eighth to quarter.
 
     Early play lets queues run away. That one excursion would stretch the edges over many states
-    that were never seen. The furthest few steps are left out too: they have taught little.
+    that were never seen. The furthest few steps are left out too: they have taught little. So has
+    a start that play never returns to, where a wrong action could hold the policy for ever.
     """
 
     def __init__(self) -> None:
@@ -65,9 +66,9 @@ def _ends_of(values: Array) -> Array:
 
 def _edges(ends: Array, start: Array, beyond: int) -> Array:
     inner = ends[[beyond, -1 - beyond]]
-    # A number that is nearly always the same may be an alarm, so all its values count.
-    both = np.concatenate([np.where(inner[0] < inner[1], inner, ends[[0, -1]]), start])
-    return np.stack([both.min(0), both.max(0)])
+    # A number that is nearly always the same may be an alarm or a switch, so all its values count.
+    seen = np.concatenate([ends, start])
+    return np.where(inner[0] < inner[1], inner, np.stack([seen.min(0), seen.max(0)]))
 
 
 def within(bounds: Sequence[Any], inputs: Any) -> Any:
