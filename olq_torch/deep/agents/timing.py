@@ -6,7 +6,7 @@ from typing import Any
 
 LEAST_PACE = 0.02
 FIRST_HORIZON = 5  # steps
-LONGEST_HORIZON = 2000  # steps. Beyond it, V's errors grow faster than the discount's shrink.
+LONGEST_HORIZON = 2000  # steps. Over a longer one, V's errors cost more than the discount does.
 MIDDLING_RUN = 500_000  # steps
 
 
