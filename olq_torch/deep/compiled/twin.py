@@ -143,11 +143,11 @@ class SharedTwin(Twin):
         next_value = advantage.frozen_value(frozen_best, *self._bounds)
         next_best = heads.best(next_features, batch.optimism)
         values, gaps, noise = heads.read(features)
+        distances = gaps
         if batch.blocked is not None:
             gaps -= (gaps - batch.blocked).min(1, keepdims=True)
-        chances = advantage.usual_play(
-            gaps if batch.blocked is None else gaps - batch.blocked, noise
-        )
+            distances = gaps - batch.blocked
+        chances = advantage.usual_play(distances, noise)
         if batch.gap_shares is not None:
             rewards = rewards - batch.gap_shares * gaps[np.arange(len(gaps)), actions]
         steps = values, gaps, actions, next_best, next_value, rewards, batch.carry
