@@ -13,7 +13,7 @@ from olq_torch.agents.rewards import range_note
 from olq_torch.core import limits
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.deep import update
-from olq_torch.deep.agents import parts, presets, signals, timing
+from olq_torch.deep.agents import parts, presets, runaway, signals, timing
 from olq_torch.deep.agents.blas import on_one_thread
 from olq_torch.deep.agents.draws import best_at_random, near_best_at_random
 from olq_torch.deep.agents.options import ReplayOptions
@@ -155,6 +155,8 @@ class DeepAgent(Learner):
 
     def _steps_until_due(self) -> int:
         """How many steps may be taken in at once. A subclass lowers it for work of its own."""
+        if self.steps < self.options.learning_starts:
+            return runaway.next_look(self.options, self.steps) - self.steps
         return timing.next_update(self.options, self.steps) - self.steps
 
     @property
@@ -233,8 +235,9 @@ class DeepAgent(Learner):
     @in_plain_torch
     def update_round(self, steps: Steps) -> None:
         """Encode the steps together, then take them in, stopping wherever work is due."""
-        o, whole, start = self.options, self._experience(steps), 0
+        whole, start = self._experience(steps), 0
         while start < len(steps.lanes):
+            o = self.options
             end = self._look_ahead(steps, start, start + self._steps_until_due())
             is_whole = end - start == len(steps.lanes)
             piece = whole if is_whole else part_of(whole, slice(start, end))
@@ -244,7 +247,9 @@ class DeepAgent(Learner):
                 self.replay.add_batch(done)
             self.steps += end - start
             self._visit(piece, truncated)
-            if self.steps >= o.learning_starts and len(self.replay):
+            if self.steps < o.learning_starts:
+                self._end_a_runaway()
+            elif len(self.replay):
                 if self.scaler.is_stale:
                     self._fit_reward_scale()
                 if self.steps % timing.interval(o, self.steps) == 0:
@@ -286,6 +291,11 @@ class DeepAgent(Learner):
                 if self.scaler.is_stale and self.steps + seen >= o.learning_starts:
                     return start + seen
         return start + len(rewards)
+
+    def _end_a_runaway(self) -> None:
+        is_due = self.steps == runaway.next_look(self.options, self.steps - 1)
+        if is_due and not self.per_episode and runaway.has_run_away(self.replay, self._inputs):
+            self.options = self.options.model_copy(update={"learning_starts": self.steps + 1})
 
     def _train_and_check(self) -> None:
         if not self._surveys:

@@ -28,7 +28,7 @@ NUMBERS_PER_STEP = {
     "network": "shared-advantage",
     "head_step": 1.0,
     "max_grad_norm": 20.0,  # errors are in σ, so it is usually 1 to 3
-    "learning_starts": 1000,
+    "learning_starts": 1000,  # or sooner: see runaway.py
     "ramp_updates": 256,
     "bonus": 0.0,
     "novelty": 0.0,

@@ -95,6 +95,11 @@ class Replay:
     def __len__(self) -> int:
         return min(self.added, self.capacity)
 
+    @property
+    def lanes(self) -> int:
+        """How many copies of the environment its steps came from."""
+        return int(np.count_nonzero(self._pool.latest != NONE))
+
     def add(self, step: Experience) -> int:
         """Keep a step, in place of the oldest if need be. Returns its row."""
         records = {name: getattr(step, name) for name in RECORDS}

@@ -1,0 +1,44 @@
+"""Telling when the random play that opens a run lets a number run away.
+
+Random orders can pile up a stock that takes the rest of the run to clear, and whose values drown
+those of the states that matter. So learning then starts at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy import ndarray as Array
+
+from olq_torch.deep.encoding import as_arrays, tensors_in
+from olq_torch.deep.replay import Replay
+
+LOOK_EVERY = 32  # steps
+FEWEST_ROUNDS = 4  # a first step away from the start is no drift
+DEVIATIONS = 3.0
+STEADY = 1e-3  # moves that differ by less than this share of their size are a clock's
+
+
+def next_look(options: Any, step: int) -> int:
+    """The first step after this one at which to look, or else that at which learning starts.
+
+    A `learning_starts` that the user gave is kept.
+    """
+    is_open = options.preset == "numbers" and "learning_starts" in options.fit_to_run
+    look = step + LOOK_EVERY - step % LOOK_EVERY
+    return min(look, options.learning_starts) if is_open else options.learning_starts
+
+
+def has_run_away(replay: Replay, encode: Callable[[Array], Any]) -> bool:
+    """Whether a number has gone further, in the mean lane, than such moves would by chance."""
+
+    def numbers(of: str) -> Array:
+        entries = tensors_in(as_arrays(encode(replay.records(slice(None), of))))
+        return np.column_stack([x.reshape(len(x), -1) for x in entries]).astype(np.float64)
+
+    if not replay.lanes or (rounds := len(replay) / replay.lanes) < FEWEST_ROUNDS:
+        return False
+    moves = numbers("next_slot") - numbers("slot")
+    drift, spread = np.abs(moves.mean(0)), moves.std(0)
+    is_clock = spread <= STEADY * drift
+    return bool(np.any((drift * rounds > DEVIATIONS * spread * rounds**0.5) & ~is_clock))
