@@ -53,7 +53,12 @@ def test_random_play_goes_on_otherwise(moves, lanes):
 
 
 @pytest.mark.parametrize(
-    ("options", "start"), [({"learning_starts": 1000}, 1000), ({"objective": "per-episode"}, 64)]
+    ("options", "start"),
+    [
+        ({"learning_starts": 1000}, 1000),
+        ({"objective": "per-episode"}, 64),
+        ({"objective": None}, 64),
+    ],
 )
 def test_neither_a_given_start_nor_that_of_episodes_is_moved(options, start):
     assert agent_after(walk([1, 2, 3], 1, 60), **options).options.learning_starts == start

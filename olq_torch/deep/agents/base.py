@@ -248,7 +248,7 @@ class DeepAgent(Learner):
             self.steps += end - start
             self._visit(piece, truncated)
             if self.steps < o.learning_starts:
-                self._end_a_runaway()
+                self.options = runaway.after_look(o, self.steps, self.replay, self._inputs)
             elif len(self.replay):
                 if self.scaler.is_stale:
                     self._fit_reward_scale()
@@ -291,11 +291,6 @@ class DeepAgent(Learner):
                 if self.scaler.is_stale and self.steps + seen >= o.learning_starts:
                     return start + seen
         return start + len(rewards)
-
-    def _end_a_runaway(self) -> None:
-        is_due = self.steps == runaway.next_look(self.options, self.steps - 1)
-        if is_due and not self.per_episode and runaway.has_run_away(self.replay, self._inputs):
-            self.options = self.options.model_copy(update={"learning_starts": self.steps + 1})
 
     def _train_and_check(self) -> None:
         if not self._surveys:

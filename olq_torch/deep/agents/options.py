@@ -70,7 +70,7 @@ class ReplayOptions(AgentOptions):
     ramp_updates: Count | None = None
     """If set, updates come at every step at first, and half as often after each so many."""
     learning_starts: Count = 64
-    """Steps before the first update."""
+    """Steps before the first update. Per step, `numbers` starts sooner if a number runs away."""
     fit_to_run: list[str] = Field([])
     """Options that the preset may still set from a run's objective and length."""
     device: str = "cpu"

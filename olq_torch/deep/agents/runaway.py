@@ -24,19 +24,27 @@ def next_look(options: Any, step: int) -> int:
 
     A `learning_starts` that the user gave is kept.
     """
-    is_open = options.preset == "numbers" and "learning_starts" in options.fit_to_run
+    is_open = "learning_starts" in options.fit_to_run
+    is_open &= (options.preset, options.objective) == ("numbers", "per-step")
     look = step + LOOK_EVERY - step % LOOK_EVERY
     return min(look, options.learning_starts) if is_open else options.learning_starts
 
 
-def has_run_away(replay: Replay, encode: Callable[[Array], Any]) -> bool:
+def after_look(options: Any, step: int, replay: Replay, encode: Callable[[Array], Any]) -> Any:
+    """`options`, with learning to start at the next step if a look is due and finds a runaway."""
+    if step == next_look(options, step - 1) and _has_run_away(replay, encode):
+        return options.model_copy(update={"learning_starts": step + 1})
+    return options
+
+
+def _has_run_away(replay: Replay, encode: Callable[[Array], Any]) -> bool:
     """Whether a number has gone further, in the mean lane, than such moves would by chance."""
 
     def numbers(of: str) -> Array:
         entries = tensors_in(as_arrays(encode(replay.records(slice(None), of))))
         return np.column_stack([x.reshape(len(x), -1) for x in entries]).astype(np.float64)
 
-    if not replay.lanes or (rounds := len(replay) / replay.lanes) < FEWEST_ROUNDS:
+    if (rounds := len(replay) / max(replay.count_lanes(), 1)) < FEWEST_ROUNDS:
         return False
     moves = numbers("next_slot") - numbers("slot")
     drift, spread = np.abs(moves.mean(0)), moves.std(0)

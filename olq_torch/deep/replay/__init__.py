@@ -95,8 +95,7 @@ class Replay:
     def __len__(self) -> int:
         return min(self.added, self.capacity)
 
-    @property
-    def lanes(self) -> int:
+    def count_lanes(self) -> int:
         """How many copies of the environment its steps came from."""
         return int(np.count_nonzero(self._pool.latest != NONE))
 
