@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from olq_torch.deep.encoding import as_arrays, tensors_in
+from olq_torch.deep.encoding import as_arrays, side_by_side, tensors_in
 from olq_torch.deep.replay import Replay
 
 LOOK_EVERY = 32  # steps
@@ -42,7 +42,7 @@ def _has_run_away(replay: Replay, encode: Callable[[Array], Any]) -> bool:
 
     def numbers(of: str) -> Array:
         entries = tensors_in(as_arrays(encode(replay.records(slice(None), of))))
-        return np.column_stack([x.reshape(len(x), -1) for x in entries]).astype(np.float64)
+        return side_by_side(entries).astype(np.float64)
 
     if (rounds := len(replay) / max(replay.count_lanes(), 1)) < FEWEST_ROUNDS:
         return False

@@ -19,8 +19,8 @@ def interval(options: Any, step: int) -> int:
 
 
 def next_update(options: Any, step: int) -> int:
-    """No update comes between `step` and this one."""
-    first = max(step + 1, options.learning_starts)
+    """Once learning has started, no update comes between `step` and this one."""
+    first = step + 1
     return first + -first % interval(options, first)
 
 

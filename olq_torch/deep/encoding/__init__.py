@@ -105,7 +105,7 @@ class Encoder(nn.Module):
         if not self._is_nested:
             return self.fields[0].array(records["0"])
         inputs = [f.array(records[name]) for name, f in zip(self._names, self.fields, strict=True)]
-        return self._join(inputs, _side_by_side)
+        return self._join(inputs, side_by_side)
 
     def vectors(self, records: np.ndarray) -> np.ndarray:
         """[B, size]: the scaled numbers of each record in a row, in the order of the space."""
@@ -114,7 +114,7 @@ class Encoder(nn.Module):
         if not self._is_nested:
             return self.fields[0].vectors(records["0"]).reshape(len(records), -1)
         pairs = zip(self._names, self.fields, strict=True)
-        return _side_by_side([field.vectors(records[name]) for name, field in pairs])
+        return side_by_side([field.vectors(records[name]) for name, field in pairs])
 
     def scaled(self, observation: Any) -> np.ndarray:
         """`vectors` for one observation."""
@@ -216,7 +216,7 @@ def _pick(observation: Any, path: Path) -> Any:
     return observation
 
 
-def _side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+def side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
     rows = [array.reshape(len(array), -1) for array in arrays]
     return rows[0] if len(rows) == 1 else np.concatenate(rows, axis=1)
 
