@@ -61,10 +61,8 @@ def _compile(function: Function, **flags: Any) -> Function:
         finally:
             config.CACHE_DIR = users_folder
 
-    @functools.wraps(function)
-    def entry(*arguments: Any, **keywords: Any) -> Any:
-        return compiled(*arguments, **keywords)
-
+    # Numba knows nothing of a `partial`, so it takes the overload. Python calls one with no frame.
+    entry = functools.update_wrapper(functools.partial(compiled), function)
     overload(entry, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
     return cast(Function, entry)
 

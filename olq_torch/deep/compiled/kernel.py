@@ -96,7 +96,25 @@ def standardise(
 
 
 @jit
-def lookup_gradient(indices: Array, slope: Array, weight_slope: Array, bias_slope: Array) -> None:
+def lookup(indices: Array, weight: Array, bias: Array, has_relu: bool) -> Array:
+    """`dense` for one-hot inputs."""
+    y = np.empty((len(indices), len(bias)), f32)
+    for i, index in enumerate(indices):
+        if not 0 <= index < len(weight):
+            raise IndexError("The torso has no such state.")
+        for j in range(len(bias)):
+            y[i, j] = weight[index, j] + bias[j]
+    if has_relu:
+        rectify(y)
+    return y
+
+
+@jit
+def lookup_gradient(
+    indices: Array, y: Array, has_relu: bool, slope: Array, weight_slope: Array, bias_slope: Array
+) -> None:
+    if has_relu:
+        gate(slope, y)
     weight_slope[:], bias_slope[:] = 0, 0
     for i, index in enumerate(indices):
         _add(weight_slope[index], f32(1), slope[i])

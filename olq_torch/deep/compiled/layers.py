@@ -42,6 +42,8 @@ def write_gradients(slopes: list[Array], gradients: Any) -> None:
 
 
 class _Weighted:
+    has_relu = False  # one that follows is folded in
+
     def __init__(self, module: Any) -> None:
         self.weight, self.bias = view(module.weight), view(module.bias)
         if module.weight.requires_grad:
@@ -51,7 +53,7 @@ class _Weighted:
 class Linear(_Weighted):
     def __init__(self, module: nn.Linear, is_first: bool) -> None:
         super().__init__(module)
-        self.is_first, self.has_relu = is_first, False
+        self.is_first = is_first
 
     def forward(self, x: Array) -> Array:
         self.x = np.ascontiguousarray(x)
@@ -83,11 +85,11 @@ class Standardise:
 
 class Lookup(_Weighted):
     def forward(self, x: Array) -> Array:
-        self.x = x
-        return self.weight.take(x, axis=0) + self.bias
+        self.x, self.y = x, kernel.lookup(x, self.weight, self.bias, self.has_relu)
+        return self.y
 
     def backward(self, slope: Array) -> None:
-        kernel.lookup_gradient(self.x, slope, *self.slopes)
+        kernel.lookup_gradient(self.x, self.y, self.has_relu, slope, *self.slopes)
 
 
 class Convolution(_Weighted):
@@ -224,7 +226,7 @@ def _mirror(torso: nn.Module, sample: Any) -> Chain | None:
         kind = type(module)
         if kind is nn.Linear and module.bias is not None and is_flat:
             layers.append(Linear(module, is_first=not has_weights))
-        elif kind is nn.ReLU and layers and isinstance(layers[-1], Linear):
+        elif kind is nn.ReLU and layers and isinstance(layers[-1], Linear | Lookup):
             layers[-1].has_relu = True
         elif kind is torsos.SmoothReLU and has_weights:
             layers.append(SmoothReLU())

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
+from olq_torch.core.jit import hot, jit
 from olq_torch.deep.counts import CellCounts
 
 LEAST_INTERVAL = 512  # steps between reading all the counts again, or else a 64th of replay
@@ -25,21 +26,13 @@ class Rarity:
     def rows(
         self, size: int, rng: np.random.Generator, columns: dict[str, Array], added: int
     ) -> Array:
-        self._catch_up(columns, added)
-        totals = self._totals[1 : self._length + 1]
-        places = totals.searchsorted(rng.random(size) * totals[-1])
-        return (self._first + places) % self._capacity
-
-    def _catch_up(self, columns: dict[str, Array], added: int) -> None:
-        """Weigh the steps that have come since the last draw, and now and then all of them."""
+        """It first weighs the steps that have come since the last draw, and now and then all."""
         if added - self._first - self._weighed > max(LEAST_INTERVAL, self._weighed // 64):
             self._weighed = min(added, self._capacity)
             self._first, self._length = added - self._weighed, 0
-        rows = np.arange(self._first + self._length, added) % self._capacity
-        n = self._counts.table[columns["cell"][rows], columns["action"][rows]]
-        weights = 1 / np.maximum(n, 1)
-        start, self._length = self._length, self._length + len(rows)
-        self._totals[start + 1 : self._length + 1] = self._totals[start] + weights.cumsum()
+        start, self._length = self._length, added - self._first
+        steps = self._counts.table, columns["cell"], columns["action"], self._first
+        return _draw(self._totals, start, self._length, *steps, rng.random(size))
 
     def state_dict(self) -> dict[str, Any]:
         totals = torch.tensor(self._totals[: self._length + 1])
@@ -49,3 +42,36 @@ class Rarity:
         self._first, self._weighed = state["first"], state["weighed"]
         self._length = len(state["totals"]) - 1
         self._totals[: self._length + 1] = state["totals"].cpu().numpy()
+
+
+@jit
+def _draw(
+    totals: Array,
+    start: int,
+    length: int,
+    counts: Array,
+    cells: Array,
+    actions: Array,
+    first: int,
+    draws: Array,
+) -> Array:
+    """Extend `totals` from `start` steps to `length`, and find a row for each uniform draw."""
+    gained = 0.0
+    for place in range(start, length):
+        row = (first + place) % len(cells)
+        gained += 1 / max(counts[cells[row], actions[row]], 1)
+        totals[place + 1] = totals[start] + gained
+    rows = np.empty(len(draws), np.int64)
+    for i, draw in enumerate(draws):
+        rows[i] = (first + _place(totals, length, draw * totals[length])) % len(cells)
+    return rows
+
+
+@hot
+def _place(totals: Array, length: int, total: float) -> int:
+    """The step whose weight spans `total`. It halves with no branch, since none can be foreseen."""
+    place = 0
+    while length > 1:
+        half = length // 2
+        place, length = place + half * (totals[place + half] < total), length - half
+    return place
