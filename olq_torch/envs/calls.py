@@ -13,6 +13,7 @@ from olq_torch.core.errors import InputError, brief
 
 _RESET = "reset(self, *, seed=None, options=None) must return (observation, info)"
 _STEP = "step(action) must return (observation, reward, terminated, truncated, info)"
+_UNCHANGING = (int, float, str, np.number)
 _INTERFACE_ERRORS = (TypeError, ValueError, AssertionError)
 
 
@@ -41,7 +42,9 @@ def kept(observation: Any) -> Any:
     """A copy, since an environment may write its next observation into the same array."""
     if isinstance(observation, np.ndarray):
         return observation.copy()
-    return observation if isinstance(observation, int) else copy.deepcopy(observation)
+    if type(observation) is dict:  # `deepcopy` is slow to start
+        return {key: kept(entry) for key, entry in observation.items()}
+    return observation if isinstance(observation, _UNCHANGING) else copy.deepcopy(observation)
 
 
 def global_streams() -> tuple[Any, Any]:

@@ -235,12 +235,11 @@ class DeepAgent(Learner):
     @in_plain_torch
     def update_round(self, steps: Steps) -> None:
         """Encode the steps together, then take them in, stopping wherever work is due."""
-        whole, start = self._experience(steps), 0
-        while start < len(steps.lanes):
-            o = self.options
-            end = self._look_ahead(steps, start, start + self._steps_until_due())
-            is_whole = end - start == len(steps.lanes)
-            piece = whole if is_whole else part_of(whole, slice(start, end))
+        whole, start, size = self._experience(steps), 0, len(steps.lanes)
+        while start < size:
+            o, most = self.options, self._steps_until_due() if size > 1 else 1
+            end = self._look_ahead(steps, start, start + most)
+            piece = whole if end - start == size else part_of(whole, slice(start, end))
             truncated = steps.truncated[start:end]
             done = self._accumulator.push(piece, truncated, o.multi_step, self._discount)
             if len(done.lane):

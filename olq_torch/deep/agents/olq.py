@@ -104,7 +104,8 @@ class DeepOLQ(DeepAgent):
                 self.counts.add(*as_tensors(step, self.encoder.device))
         else:
             is_first = self.counts.visit(piece.cell, piece.action) if has_table else False
-        self._finds += int(np.count_nonzero(is_first & (piece.reward > self.scaler.shift)))
+        if np.count_nonzero(is_first):
+            self._finds += int(np.count_nonzero(is_first & (piece.reward > self.scaler.shift)))
 
     def _batch(self, steps: Transitions, pace: float) -> update.Batch:
         """All that line 13 needs. Both the torch update and its twin learn from this."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
-from torch.overrides import has_torch_function
+from torch.overrides import has_torch_function_unary
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -23,7 +23,7 @@ def in_plain_torch(method: Method, for_storage: bool = False) -> Method:
 
     @functools.wraps(method)
     def shielded(agent: Any, *arguments: Any, **keywords: Any) -> Any:
-        has_mode = has_torch_function((agent,))  # a default device is one
+        has_mode = has_torch_function_unary(None)  # a default device is one
         is_float32 = torch.get_default_dtype() is torch.float32
         if is_float32 and not (has_mode or torch.is_inference_mode_enabled()):
             return method(agent, *arguments, **keywords)

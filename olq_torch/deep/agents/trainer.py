@@ -10,7 +10,7 @@ from olq_torch.deep import update
 from olq_torch.deep.advantage import SharedAdvantage
 from olq_torch.deep.agents.torch_settings import seeded
 from olq_torch.deep.compiled.twin import Twin, make_twin, warm_up
-from olq_torch.deep.compiled.watches import ModuleWatch, TrainingWatch, obstacle
+from olq_torch.deep.compiled.watches import ModuleWatch, TrainingWatch, Watch, obstacle
 from olq_torch.deep.encoding import Encoder, as_arrays, as_tensors, tensors_in
 
 
@@ -32,7 +32,7 @@ class Trainer:
     def __init__(self) -> None:
         self._twin: Twin | None = None
         self._watched: tuple[Any, ...] = ()
-        self._obstacle, self._watches = "", list[Any]()
+        self._obstacle, self._watches = "", list[Watch]()
 
     def why_not_compiled(self, parts: Parts, only_acting: bool = False) -> str:
         if not getattr(parts.options, "compiled", False):
@@ -41,7 +41,7 @@ class Trainer:
         if parts.sweep not in (update.backward_sweep, update.joint_sweep) and not only_acting:
             return "the sweep is your own"
         watches = self._watches[:1] if only_acting else self._watches
-        if parts[1:4] != self._watched or not all(watch.is_calm() for watch in watches):
+        if parts[1:4] != self._watched or not all(map(Watch.is_calm, watches)):
             self._look_again(parts)
         return self._obstacle
 

@@ -83,6 +83,12 @@ def dense_gradient(
 
 
 @jit
+def product(x: Array, y: Array) -> Array:
+    """`x @ y` by the BLAS of the other layers, whose code is still in the processor's cache."""
+    return x @ y
+
+
+@jit
 def standardise(
     x: Array, unit: Array, centre: Array, scale: Array, limit: float, out: Array
 ) -> None:

@@ -62,7 +62,7 @@ class Linear(_Weighted):
 
     def backward(self, slope: Array) -> Array | None:
         kernel.dense_gradient(self.x, self.y, self.has_relu, slope, *self.slopes)
-        return None if self.is_first else slope @ self.weight
+        return None if self.is_first else kernel.product(slope, self.weight)
 
 
 class Standardise:

@@ -130,8 +130,9 @@ class HashCounter(SimHashCounter):
         self._real = [str(i) for i, field in enumerate(encoder.fields) if not field.is_whole]
 
     def cells(self, records: np.ndarray) -> np.ndarray:
-        rows = records.view(np.uint8).reshape(len(records), -1)
-        cells = np.array([zlib.crc32(row.data) % self.size for row in rows])
+        data, width = records.tobytes(), records.itemsize
+        starts = range(0, len(data), width)
+        cells = np.array([zlib.crc32(data[i : i + width]) % self.size for i in starts])
         for name in self._real:
             values = records[name].reshape(len(records), -1)
             if (is_real := (values != np.rint(values)).any(axis=1)).any():

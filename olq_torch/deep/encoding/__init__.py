@@ -53,6 +53,8 @@ class Encoder(nn.Module):
         layout = [(str(i), f.stored_dtype, f.stored_shape) for i, f in enumerate(self.fields)]
         self.record = np.dtype(layout, align=True)
         self._names = [name for name, *_ in layout]
+        self._columns = list(zip(self._names, self.paths, self.fields, strict=True))
+        self._places = _nest(space, {path: i for i, path in enumerate(self.paths)})
         self._is_nested = isinstance(space, spaces.Dict | spaces.Tuple)
         self.is_index = isinstance(space, spaces.Discrete)
         self.size = sum(math.prod(field.shape) for field in self.fields)
@@ -77,7 +79,7 @@ class Encoder(nn.Module):
     def store(self, observations: batches.Batch) -> np.ndarray:
         """Checked observations as compact records, one for each."""
         records = np.zeros(len(observations), self.record)
-        for name, path, field in zip(self._names, self.paths, self.fields, strict=True):
+        for name, path, field in self._columns:
             try:
                 records[name] = field.checked(functools.reduce(batches.entry, path, observations))
             except FloatingPointError:
@@ -91,7 +93,7 @@ class Encoder(nn.Module):
     def blank(self, size: int) -> np.ndarray:
         """Records to try a network on."""
         records = np.zeros(size, self.record)
-        for name, field in zip(self._names, self.fields, strict=True):
+        for name, _, field in self._columns:
             records[name] = np.clip(0, field.low, field.high)
         return records
 
@@ -104,7 +106,7 @@ class Encoder(nn.Module):
         """The built-in `inputs` as NumPy arrays."""
         if not self._is_nested:
             return self.fields[0].array(records["0"])
-        inputs = [f.array(records[name]) for name, f in zip(self._names, self.fields, strict=True)]
+        inputs = [field.array(records[name]) for name, _, field in self._columns]
         return self._join(inputs, side_by_side)
 
     def vectors(self, records: np.ndarray) -> np.ndarray:
@@ -113,8 +115,7 @@ class Encoder(nn.Module):
             return (np.arange(self.size) == self.arrays(records)[:, None]).astype(np.float32)
         if not self._is_nested:
             return self.fields[0].vectors(records["0"]).reshape(len(records), -1)
-        pairs = zip(self._names, self.fields, strict=True)
-        return side_by_side([field.vectors(records[name]) for name, field in pairs])
+        return side_by_side([field.vectors(records[name]) for name, _, field in self._columns])
 
     def scaled(self, observation: Any) -> np.ndarray:
         """`vectors` for one observation."""
@@ -123,7 +124,7 @@ class Encoder(nn.Module):
     def _join(self, entries: list[Any], flatten: Callable[[list[Any]], Any]) -> Any:
         if self._is_nested and self.flat:
             return flatten(entries)
-        return _nest(self.space, dict(zip(self.paths, entries, strict=True)))
+        return each(entries.__getitem__, self._places)
 
     def _field(self, leaf: Any, channels: str, check_bounds: bool) -> Field | None:
         if isinstance(leaf, spaces.Discrete) and leaf is self.space:
@@ -163,10 +164,11 @@ def describe_path(path: Path) -> str:
 
 def tensors_in(inputs: Any) -> list[Any]:
     """The entries of structured inputs, in the encoder's order."""
-    if isinstance(inputs, dict | tuple):
-        inner = inputs.values() if isinstance(inputs, dict) else inputs
-        return [entry for part in inner for entry in tensors_in(part)]
-    return [inputs]
+    if isinstance(inputs, dict):
+        inputs = tuple(inputs.values())
+    return (
+        [x for part in inputs for x in tensors_in(part)] if isinstance(inputs, tuple) else [inputs]
+    )
 
 
 def as_tensors(data: Any, device: torch.device | None = None) -> Any:

@@ -81,7 +81,7 @@ class Index(Field):
         return values.long() - self.start
 
     def array(self, values: np.ndarray) -> np.ndarray:
-        return values - self.start
+        return values - self.start if self.start else values.copy()
 
 
 class Categories(Field):
@@ -105,9 +105,7 @@ class Categories(Field):
         return (self.places + torch.zeros_like(hot[:, :1])).scatter(1, hot, 1.0)
 
     def array(self, values: np.ndarray) -> np.ndarray:
-        inputs = np.zeros((len(values), *self.shape), np.float32)
-        inputs[np.arange(len(values))[:, None], values.reshape(len(values), -1) + self._offsets] = 1
-        return inputs
+        return _one_hot(values.flatten(), self._offsets, *self.shape)
 
 
 class Numbers(Field):
@@ -196,6 +194,17 @@ def _divide(numbers: np.ndarray, divisor: np.ndarray) -> None:
     for start in range(0, len(numbers), len(divisor)):
         for j in range(len(divisor)):
             numbers[start + j] /= divisor[j]
+
+
+@jit
+def _one_hot(values: np.ndarray, offsets: np.ndarray, width: int) -> np.ndarray:
+    inputs = np.zeros((len(values) // len(offsets), width), np.float32)
+    for i, value in enumerate(values):
+        row, entry = divmod(i, len(offsets))
+        if not 0 <= value + offsets[entry] < width:
+            raise IndexError("A record holds a category that its space lacks.")
+        inputs[row, value + offsets[entry]] = 1
+    return inputs
 
 
 def _divisor(box: spaces.Box) -> np.ndarray:

@@ -56,9 +56,13 @@ def _draw(
     draws: Array,
 ) -> Array:
     """Extend `totals` from `start` steps to `length`, and find a row for each uniform draw."""
-    gained = 0.0
+    if not 0 < length < len(totals):
+        raise IndexError("Replay has no steps to draw.")
+    gained, (height, width) = 0.0, counts.shape
     for place in range(start, length):
         row = (first + place) % len(cells)
+        if not (-height <= cells[row] < height and -width <= actions[row] < width):
+            raise IndexError("A step in replay has a cell or an action that the counts lack.")
         gained += 1 / max(counts[cells[row], actions[row]], 1)
         totals[place + 1] = totals[start] + gained
     rows = np.empty(len(draws), np.int64)
