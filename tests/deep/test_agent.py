@@ -1,4 +1,5 @@
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from olq_torch.deep.counts.counters import (
     make_counter,
 )
 from olq_torch.deep.encoding import Encoder
+from olq_torch.deep.replay.rarity import Rarity
 from olq_torch.envs.task import Task
 
 
@@ -170,6 +172,22 @@ def test_rare_pairs_are_replayed_as_often_as_common_ones():
         agent.update(int(t % 50 == 0), 0, 0.0, 0)
     drawn = agent.replay.sample(2000, np.random.default_rng(0)).inputs
     assert drawn.float().mean() == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rare_steps_are_drawn_by_their_running_totals(seed):
+    rng = np.random.default_rng(seed)
+    capacity = int(rng.integers(1, 200))
+    counts = SimpleNamespace(table=rng.integers(30, size=(20, 3)).astype(np.float32))
+    columns = {"cell": rng.integers(20, size=capacity), "action": rng.integers(3, size=capacity)}
+    rarity = Rarity(counts, capacity)
+    for added in rng.integers(1, 60, size=8).cumsum().tolist():  # replay may wrap around
+        rows = np.arange(added) % capacity
+        n = counts.table[columns["cell"][rows], columns["action"][rows]]
+        totals = np.cumsum(1 / n.clip(1), dtype=float)
+        places = totals.searchsorted(np.random.default_rng(added).random(50) * totals[-1])
+        drawn = rarity.rows(50, np.random.default_rng(added), columns, added)
+        assert drawn.tolist() == rows[places].tolist()
 
 
 def test_an_export_undoes_the_widened_gaps():

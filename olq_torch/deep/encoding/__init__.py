@@ -164,11 +164,10 @@ def describe_path(path: Path) -> str:
 
 def tensors_in(inputs: Any) -> list[Any]:
     """The entries of structured inputs, in the encoder's order."""
-    if isinstance(inputs, dict):
-        inputs = tuple(inputs.values())
-    return (
-        [x for part in inputs for x in tensors_in(part)] if isinstance(inputs, tuple) else [inputs]
-    )
+    if isinstance(inputs, dict | tuple):
+        inner = inputs.values() if isinstance(inputs, dict) else inputs
+        return [entry for part in inner for entry in tensors_in(part)]
+    return [inputs]
 
 
 def as_tensors(data: Any, device: torch.device | None = None) -> Any:
