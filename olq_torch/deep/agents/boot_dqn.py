@@ -39,7 +39,7 @@ class BootDqnOptions(ReplayOptions):
     """The chance that a member learns from a given transition."""
     target_updates: Count = 4
     """Updates between copies to the target networks."""
-    decay_steps: Count | None = None
+    decay_steps: Count | Literal["auto"] | None = None
     """If set, the step size falls linearly to a fiftieth over this many steps."""
     redraw_every: Count = 100
     """Per step: steps for which one member acts."""
