@@ -7,6 +7,7 @@ from helpers import ROOT
 # Each package may import itself and those before it.
 LAYERS = [
     "core",
+    "migrations",
     "mdp",
     "envs",
     "agents",

@@ -3,6 +3,7 @@
 import errno
 import runpy
 import sys
+from multiprocessing import spawn
 
 import numba
 import pytest
@@ -48,25 +49,16 @@ def test_a_bad_cache_is_dropped_and_written_again(damage, compile_anew, tmp_path
     assert compile_anew()(0.25) == 0.5
 
 
-@pytest.mark.parametrize(
-    ("script", "is_imported"),
-    [
-        ("loss = '__main__:my_loss'\nstart()", False),
-        ("start()\nif __name__ == '__main__':\n    pass", False),
-        ("def main():\n    start()\nif __name__ == '__main__':\n    main()", True),
-    ],
-)
-def test_a_worker_imports_a_script_only_if_that_would_not_start_it_again(
-    script, is_imported, tmp_path
-):
+def test_a_worker_never_runs_the_main_script_again(tmp_path):
     def start():
-        with executors._importable_main():
-            seen.append(sys.modules["__main__"].__file__ is not None)
+        with executors._hidden_main():
+            seen.append(spawn.get_preparation_data("worker").get("init_main_from_path"))
+        seen.append(sys.modules["__main__"].__file__)
 
     seen, path = [], tmp_path / "script.py"
-    path.write_text(script)
+    path.write_text("start()")
     runpy.run_path(str(path), {"start": start}, "__main__")
-    assert seen == [is_imported]
+    assert seen == [None, str(path)]
 
 
 @pytest.mark.parametrize("address", ["s3://bucket/x", "gs://bucket/x"])

@@ -7,7 +7,8 @@ from typing import Any
 from olq_torch.agents.protocol import Agent
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.errors import InputError, brief, unknown
-from olq_torch.core.options import Options, check_seed, import_object
+from olq_torch.core.imports import import_object
+from olq_torch.core.options import Options, check_seed
 from olq_torch.envs.spaces import Space
 
 AGENTS = {
@@ -38,9 +39,16 @@ def agent_class(name: Any) -> Any:
         if not callable(name):
             raise InputError(f"An agent is given by its name or its class, not {brief(name)}.")
         return name
+    name = built_in_agent(name) or name
     if name not in AGENTS and ":" not in name:
         raise unknown("agent", name, AGENTS)
     return import_object(AGENTS.get(name, name))
+
+
+def built_in_agent(path: str) -> str | None:
+    """The name of our learner whose class this is, whichever of our modules it was once in."""
+    classes = {home.partition(":")[2]: name for name, home in AGENTS.items()}
+    return classes.get(path.partition(":")[2]) if path.startswith("olq_torch.") else None
 
 
 def _takes_keyword(function: Any, name: str) -> bool:

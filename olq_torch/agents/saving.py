@@ -1,26 +1,32 @@
 """An agent in one file: what it was made with, and all that it has learned. No pickled objects."""
 
-import io
 import os
 import pickle
-import sys
+import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
-from olq_torch.agents.registry import AGENTS, agent_name, make_agent, overridden, stored_options
+from olq_torch.agents.registry import (
+    AGENTS,
+    agent_name,
+    built_in_agent,
+    make_agent,
+    overridden,
+    stored_options,
+)
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format, local_path, replacing
+from olq_torch.core.imports import built_in_part, is_import_path
 from olq_torch.core.options import Options, is_placeholder, plain_options
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.space_files import build_space, describe_space
 
 FORMAT = 1
 _SPACES = ("observation_space", "action_space")
-_ALWAYS_IMPORTABLE = ("olq_torch", "torch")
 
 
 def save_agent(agent: Any, path: str | os.PathLike[str]) -> None:
@@ -36,12 +42,13 @@ def save_agent(agent: Any, path: str | os.PathLike[str]) -> None:
         "spaces": freeze([describe_space(getattr(agent, space)) for space in _SPACES]),
         "state": agent.state_dict(),
     }
-    data = saveable_bytes(content)
-    if local_path(path).is_dir():
+    if (path := local_path(path)).is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as agent.pt.")
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with replacing(Path(path), "wb") as stream:
-        stream.write(data)
+    if path.exists() and path.stat().st_size and not _is_saved_agent(path):
+        raise InputError(f"{path} exists, and is not a saved agent. Name another file.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path, "wb") as stream:
+        _write_loadable(content, stream)
 
 
 def read_agent(path: Path, given: Mapping[str, Any]) -> Any:
@@ -58,8 +65,8 @@ def read_agent(path: Path, given: Mapping[str, Any]) -> Any:
             f"{path} was not written by save_agent. For a checkpoint, give the experiment's folder."
         )
     check_format(saved.get("format"), FORMAT, path.name)
-    options = {"name": saved["name"], **saved["options"]}
-    require_own_parts(options, given, imports=False)
+    options = {**saved["options"], "name": saved["name"]}
+    require_own_parts(options, saved["state"], given)
     name = (options | dict(given)).pop("name")
     options = overridden(stored_options(name, saved["options"]), given)
     options.pop("name", None)
@@ -69,31 +76,60 @@ def read_agent(path: Path, given: Mapping[str, Any]) -> Any:
     return agent
 
 
-def require_own_parts(options: Mapping[str, Any], given: Mapping[str, Any], imports: bool) -> None:
-    """Refuse stored options that cannot be brought back. `imports`: whether modules may load."""
-    for key, value in options.items():
-        module, colon, name = value.partition(":") if isinstance(value, str) else ("", "", "")
-        is_name = bool(colon) and name.isidentifier()
-        is_at_hand = hasattr(sys.modules.get(module), name) or (
-            module != "__main__" and (imports or module.partition(".")[0] in _ALWAYS_IMPORTABLE)
-        )
-        if key not in given and (is_placeholder(value) or (is_name and not is_at_hand)):
+def own_code(options: Mapping[str, Any]) -> dict[str, str]:
+    """Those of the stored options that name code other than our built-in agents and parts."""
+    return {
+        key: value
+        for key, value in options.items()
+        if is_import_path(value)
+        and not (built_in_agent(value) if key == "name" else built_in_part(value))
+    }
+
+
+def require_own_parts(options: Mapping[str, Any], state: Any, given: Mapping[str, Any]) -> None:
+    """Refuse stored options that stand for someone's code, unless the caller has `given` them.
+
+    An agent's state has copies of its options, so those are checked too, and set to what is given.
+    """
+    missing = {key: x for key, x in options.items() if is_placeholder(x)} | own_code(options)
+    is_ours = isinstance(state, dict) and "format" in state
+    for copy in (state.get("options"), state.get("defaults")) if is_ours else ():
+        if isinstance(copy, dict):
+            missing |= (named := own_code(copy))
+            copy |= {key: given[key] for key in named.keys() & given.keys()}
+    for key, value in missing.items():
+        if key not in given:
             raise InputError(
                 f"This agent's {key} was {value}, which is not stored with it. "
                 f"Give it again: load_agent(…, {key}=…)."
             )
 
 
-def saveable_bytes(state: Any) -> bytes:
-    """Refuses a state that could be saved but never loaded."""
-    buffer = io.BytesIO()
+def check_saveable(state: Any) -> None:
+    """Refuse a state that could be saved but never loaded."""
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "state.pt").open("wb") as stream:
+        _write_loadable(state, stream)
+
+
+def _write_loadable(state: Any, stream: IO[bytes]) -> None:
     try:
-        torch.save(state, buffer)
-        buffer.seek(0)
-        torch.load(buffer, weights_only=True)
+        torch.save(state, stream)
+        stream.flush()
+        _outline(stream.name)
     except (pickle.PickleError, TypeError, AttributeError):
         raise InputError(
             "An agent's state_dict() may hold only tensors and plain values: no NumPy arrays "
             "or other objects."
         ) from None
-    return buffer.getvalue()
+
+
+def _outline(path: str | Path) -> Any:
+    """A file's content, with tensors that are mapped and not read."""
+    return torch.load(path, weights_only=True, map_location="cpu", mmap=True)
+
+
+def _is_saved_agent(path: Path) -> bool:
+    try:
+        return {"spaces", "options", "state"} <= _outline(path).keys()
+    except (pickle.PickleError, RuntimeError, ValueError, AttributeError):
+        return False

@@ -13,16 +13,17 @@ from olq_torch.certify.page import FORMAT, SMALLER_BONUSES, write_certificate_pa
 from olq_torch.certify.shrinking import measure_smaller_bonuses
 from olq_torch.certify.summary import describe_runs, summarise
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import local_path, write_json
+from olq_torch.core.files import write_json
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solving.frequent import search_where_it_matters
 from olq_torch.runner.board import Board
 from olq_torch.sweeps.config import build_config
-from olq_torch.sweeps.folder import exclusive
+from olq_torch.sweeps.folder import check_unused, exclusive
 from olq_torch.tabular.options import PaperOptions
 
+_FILES = ("agent.pt", "policy.csv")  # beside those that an experiment has too
 _PAPERS_OPTIONS = {
     *("constants", "horizon", "p", "span", "delta", "total_steps"),
     *("C", "K", "bonus", "epochs", "average"),
@@ -48,10 +49,10 @@ def certify_claims(
     `options` are then those of `bound_gap`, and only the first seed is used.
     """
     config = build_config({"env": "", "steps": steps, "seeds": seeds})
-    if out and (local_path(out) / "certificate.json").exists():
-        raise InputError(f"{out} already holds a certificate. Choose another --out.")
+    if out:
+        check_unused(Path(out), *_FILES)
     name, env = name or _name_of(env), env if hasattr(env, "step") else make_env(env)
-    task = describe_task(env, "per-step")
+    task = describe_task(env, "per-step", options.get("action_mask", True))
     if task.model is None:
         options |= {} if deep_steps is None else {"deep_steps": deep_steps}
         parts, agent = certify_simulator(env, config.steps, config.seeds[0], options)
@@ -146,6 +147,7 @@ def _notes(model: FiniteMDP, checks: Checks, options: dict[str, Any]) -> list[st
 
 def _store_bound(out: Path, certificate: dict[str, Any], agent: Any) -> None:
     with exclusive(out):
+        check_unused(out, *_FILES)
         store_policy(agent, out)
         write_json(out / "certificate.json", certificate)
         write_certificate_page(certificate, out)
@@ -158,6 +160,7 @@ def _store(out: Path, certificate: dict[str, Any], trials: list[observed.Trial])
         if claim["margin"] is not None
     }
     with exclusive(out):
+        check_unused(out, *_FILES)
         write_json(out / "certificate.json", certificate)
         folder = out / "runs" / "certify"
         for _, result in trials:

@@ -9,7 +9,9 @@ from typing import Any
 from olq_torch.certify import plots
 from olq_torch.certify.mathml import typeset
 from olq_torch.certify.statements import NOTATION, statements
+from olq_torch.migrations.folders import upgrade_certificate
 from olq_torch.reports import figures, page
+from olq_torch.reports.publishing import publishing
 from olq_torch.reports.statistics import show_number
 from olq_torch.reports.tables import TextTable
 from olq_torch.sweeps.folder import read_stored
@@ -31,9 +33,9 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaV
 
 
 def write_certificate_page(certificate: dict[str, Any], out: Path) -> None:
-    with figures.styled():
-        pieces = list(_section(certificate, out / "figures" / "certificate-1"))
-    page.write_page(out / "report.html", title(certificate), pieces)
+    with figures.styled(), publishing(out) as draft:
+        pieces = list(_section(certificate, draft / "figures" / "certificate-1"))
+        page.write_page(draft / "report.html", title(certificate), pieces)
 
 
 def certificate_sections(folders: Sequence[Path], out: Path) -> list[str]:
@@ -42,9 +44,8 @@ def certificate_sections(folders: Sequence[Path], out: Path) -> list[str]:
     pieces = []
     with figures.styled():
         for number, folder in enumerate(certified, start=1):
-            # Format 1 had no name or summary, and knew only the paper's constants.
-            lacking = {"name": folder.resolve().name, "summary": [], "constants": "theory"}
-            stored = {**lacking, "runs": None, **read_stored(folder / "certificate.json", FORMAT)}
+            stored = read_stored(folder / "certificate.json", FORMAT)
+            stored = upgrade_certificate(stored, folder.resolve().name)
             pieces.append(page.element("h2", title(stored)))
             pieces += _section(stored, out / "figures" / f"certificate-{number}")
     return pieces

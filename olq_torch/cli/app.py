@@ -202,7 +202,7 @@ def certify(
     ] = None,
     reward_range: Annotated[
         str | None,
-        Option(metavar="LOW,HIGH", help="With no model: where all rewards lie. Default: 0,1."),
+        Option(metavar="LOW,HIGH", help="With no model: where all rewards lie. It is required."),
     ] = None,
     states: Annotated[
         int | None, Option(metavar="N", help="With no model: at most N states can be reached.")
@@ -260,7 +260,7 @@ def _conclude(folders: list[Path], out: Path, options: Any = None) -> None:
     from olq_torch.cli import display
     from olq_torch.reports.report import write_report
 
-    digest = write_report(folders, out, certificate_sections(folders, out), options)
+    digest = write_report(folders, out, certificate_sections, options)
     display.show_digest(digest)
     display.show_whereabouts(out, "Results", folders[0] / "summary.json")
     if digest.failures:

@@ -7,7 +7,7 @@ from typing import Any
 from olq_torch.agents.registry import AGENTS, agent_class
 from olq_torch.cli import display
 from olq_torch.core.errors import unknown
-from olq_torch.core.options import import_object
+from olq_torch.core.imports import import_object
 from olq_torch.envs.catalog import BUILT_INS
 from olq_torch.sweeps.config import Config, shipped_configs
 

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from olq_torch.agents.registry import AGENTS
 from olq_torch.cli import display
 from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.options import import_object
+from olq_torch.core.imports import import_module, import_object
 from olq_torch.envs.factory import make_env
-from olq_torch.experiments import load_agent
+from olq_torch.experiments import load_agent, restore_run
 from olq_torch.reports.gains import describe_gain
 from olq_torch.reports.statistics import show_number
 from olq_torch.runner.scoring.api import evaluate
@@ -20,6 +21,8 @@ from olq_torch.sweeps.executors import one_thread_each
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell, plan
 from olq_torch.sweeps.setup import env_spec, make_environment
+from olq_torch.sweeps.stored_code import agent_code, approve, env_code
+from olq_torch.sweeps.sweep import tell
 
 FORMAT = 1
 
@@ -66,12 +69,23 @@ def _score_experiment(request: Request, how: dict[str, Any]) -> Iterator[Entry]:
     for cell in _chosen_cells(cells, request):
         where, make = _environment(folder, cell, request)
         for seed in _chosen_seeds(folder, request.seeds):
-            load = functools.partial(load_agent, folder.path, seed=seed, env=cell.env_label)
-            against = load(rival) if is_a_learner else fixed_rival
-            score = evaluate(make, load(cell.label), against=against, **how)
+            rivals = [c for c in cells if (c.env_label, c.label) == (cell.env_label, rival)]
+            against = _stored_agent(folder, rivals[0], seed) if rivals else fixed_rival
+            score = evaluate(make, _stored_agent(folder, cell, seed), against=against, **how)
             yield Entry(where, cell.label, seed, rival, score)
             if cell.agent["name"] == "rule":  # it is the same for every seed
                 break
+
+
+def _stored_agent(folder: Folder, cell: Cell, seed: int) -> Any:
+    """With the code that the folder names for it, since it is to be played."""
+    code = agent_code(folder, cell)
+    approve(folder, code.values(), tell)
+    if cell.agent["name"] not in AGENTS or folder.began_in == 1:  # it is made for its environment
+        for name in env_code(folder, cell):
+            approve(folder, [name], tell)
+            import_module(name.rpartition(":")[0])
+    return restore_run(folder, cell, seed, code)
 
 
 def _chosen_cells(cells: list[Cell], request: Request) -> list[Cell]:
@@ -104,6 +118,7 @@ def _environment(folder: Folder, cell: Cell, request: Request) -> tuple[str, Cal
     if request.env not in (None, cell.env_label, cell.env["name"]):
         make = functools.partial(make_env, str(request.env), **request.env_options)
         return f"{request.env}{changes}", make
+    approve(folder, env_code(folder, cell), tell)
     if not changes:
         return cell.env_label, functools.partial(make_environment, folder, cell)
     options = folder.objects.attach(env_spec(folder, cell)) | request.env_options
@@ -113,6 +128,9 @@ def _environment(folder: Folder, cell: Cell, request: Request) -> tuple[str, Cal
 
 
 def _policy(name: str) -> Any:
+    if Path(name).is_dir():
+        folder = Folder.open(Path(name))
+        return _stored_agent(folder, plan(folder.config)[0], folder.config.seeds[0])
     if Path(name).exists():
         return load_agent(name)
     if ":" not in name:

@@ -124,6 +124,7 @@ def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
     draft = path.with_name(f".{path.name}.part")
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
+        draft.unlink(missing_ok=True)  # if it is a link, opening it would empty its target
         with draft.open(mode, **text) as stream:
             yield stream
             stream.flush()

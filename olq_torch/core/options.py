@@ -1,14 +1,12 @@
 """Validated options: one definition gives the type, the default, the help and the message."""
 
 import enum
-import importlib
 import math
 import numbers
 import os
 import sys
 import tomllib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -16,6 +14,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
+from olq_torch.core.imports import import_module as import_module
+from olq_torch.core.imports import import_object as import_object
 
 Count = Annotated[int, Field(ge=1, le=limits.STEPS)]
 Horizon = Annotated[int, Field(ge=1, le=limits.HORIZON)]
@@ -122,24 +122,3 @@ def _plain(value: Any) -> Any:
     if name and getattr(sys.modules.get(module), name, None) is value:
         return f"{module}:{name}"
     return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')} of your own>"
-
-
-def import_module(name: str) -> Any:
-    """Import a user's module, looking in the working directory too, as `python -m` would."""
-    if not name.startswith("olq_torch.") and (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
-    try:
-        return importlib.import_module(name)
-    except (ImportError, SyntaxError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot import {brief(name)}: {error}.") from None
-
-
-def import_object(path: str) -> Any:
-    """The object that `module:Name` names."""
-    module_name, _, name = path.partition(":")
-    if not name:
-        raise InputError(f"Expected 'module:Name', not {brief(path)}.")
-    module = import_module(module_name)
-    if not hasattr(module, name):
-        raise unknown(f"name in {module_name}", name, (n for n in dir(module) if n[0] != "_"))
-    return getattr(module, name)

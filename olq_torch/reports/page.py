@@ -8,6 +8,10 @@ from pathlib import Path
 from olq_torch.core.files import replacing
 
 _VERDICTS = ("holds", "violated", "vacuous")
+_HEAD = (
+    '<!doctype html><html lang="en">\n'
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+)
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
@@ -66,8 +70,12 @@ def folded(title: str, content: str) -> str:
     return f"<details>{element('summary', title)}{content}</details>"
 
 
+def is_our_page(path: Path) -> bool:
+    start = path.read_bytes()[:5000].decode(errors="replace") if path.is_file() else ""
+    return start.startswith(_HEAD) and _CSS[:60] in start
+
+
 def write_page(path: Path, title: str, pieces: Iterable[str]) -> None:
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-    top = f"{head}{element('title', title)}<style>{_CSS}</style>{element('h1', title)}"
+    top = f"{_HEAD}{element('title', title)}<style>{_CSS}</style>{element('h1', title)}"
     with replacing(path) as stream:
-        stream.write("\n".join(['<!doctype html><html lang="en">', top, *pieces, "</html>\n"]))
+        stream.write("\n".join([top, *pieces, "</html>\n"]))

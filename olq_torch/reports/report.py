@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,9 +15,11 @@ from olq_torch.reports.curves import curves_figure
 from olq_torch.reports.gain_figure import gains_figure
 from olq_torch.reports.grids import grid_figures
 from olq_torch.reports.options import ReportOptions
+from olq_torch.reports.publishing import publishing
 from olq_torch.reports.selection import select
 from olq_torch.reports.statistics import comparison, main_measure, ratios
 from olq_torch.reports.tables import TextTable, ratio_tables, text_tables, write_tables
+from olq_torch.sweeps.folder import RESULTS
 from olq_torch.sweeps.plan import folder_names
 from olq_torch.sweeps.summary import Group
 
@@ -71,11 +73,23 @@ def report_figures(folders: PathLike | Sequence[PathLike], **options: Any) -> di
 def write_report(
     folders: Sequence[Path],
     out: Path,
-    appendix: Sequence[str] = (),
+    appendix: Callable[[Sequence[Path], Path], list[str]] | None = None,
     options: ReportOptions | None = None,
 ) -> Digest:
-    """`appendix` is HTML that follows the results, such as a certificate's."""
-    options = options or ReportOptions()
+    """`appendix` makes HTML that follows the results, from the folders and a place for figures."""
+    is_own = [folder.resolve() for folder in folders] == [local_path(out).resolve()]
+    if not is_own and any((out / name).exists() for name in RESULTS):
+        raise InputError(f"{out} holds results with a report of their own. Choose another --out.")
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, not a folder.")
+    with publishing(out) as draft:
+        more = appendix(folders, draft) if appendix else []
+        return _draft_report(folders, draft, more, options or ReportOptions())
+
+
+def _draft_report(
+    folders: Sequence[Path], out: Path, appendix: list[str], options: ReportOptions
+) -> Digest:
     certified = [folder for folder in folders if (folder / "certificate.json").exists()]
     experiments = [f for f in folders if f not in certified or (f / "summary.json").exists()]
     groups, notes, failures = select(experiments, options)
@@ -90,7 +104,6 @@ def write_report(
             "mean above 0."
         )
     over_rules = {env: gains.gains(own) for env, own in _by_env(groups).items()}
-    local_path(out).mkdir(parents=True, exist_ok=True)
     pieces = [page.element("p", failure, "failure") for failure in failures]
     if groups:
         gain_rows = [gains.as_row(env, x) for env, found in over_rules.items() for x in found]

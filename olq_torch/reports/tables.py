@@ -72,8 +72,6 @@ def write_tables(
     for name, rows in (("comparison", comparison), ("ratios", ratios), ("gains", gains)):
         if rows:
             write_csv(folder / f"{name}.csv", list(rows[0]), (list(row.values()) for row in rows))
-        else:
-            (folder / f"{name}.csv").unlink(missing_ok=True)
     with replacing(folder / "comparison.tex") as stream:
         stream.write("% Needs \\usepackage{booktabs}.\n")
         stream.writelines(map(_latex, text_tables(comparison, brief=True) + ratio_tables(ratios)))

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field, PrivateAttr, field_validator
 
 import olq_torch
-from olq_torch.agents.registry import options_class
+from olq_torch.agents.registry import AGENTS, options_class
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.files import check_format, read_text
@@ -45,13 +45,25 @@ class Config(RunOptions):
     envs: Annotated[int, Field(ge=1, le=4096)] = 1
     """Copies of the environment that one agent plays at once."""
     checkpoint_seconds: NonNegative = 30.0
-    """Time between checkpoints."""
+    """The least time between checkpoints. Slow ones are spaced to take 2% of the run."""
     env: EnvSpec
     """`name`, and that environment's options. A list of such tables runs each of them."""
     agents: list[AgentSpec] = Field(default_factory=lambda: [AgentSpec(name="olq")], min_length=1)
     """For each: `name`, its options, and optionally a `label` and a `grid` of options."""
     grid: Grid = Field(default={})
     """Lists of values for `env.KEY` or `agent.KEY`. Every combination is run."""
+    _stored_agents: list[dict[str, Any]] | None = PrivateAttr(None)
+
+    def remember_agents(self, agents: list[dict[str, Any]]) -> None:
+        """Keep the names and options that a stored experiment's learners were made with."""
+        self._stored_agents = agents
+
+    def takes_option(self, agent: str, option: str) -> bool:
+        """A stored experiment answers from its record, since asking the class would import it."""
+        if self._stored_agents is None or agent in AGENTS:
+            return _takes_option(agent, option)
+        made = [options for options in self._stored_agents if options["name"] == agent]
+        return not made or any(option in options for options in made)
 
     @field_validator("seeds", mode="before")
     @classmethod
@@ -152,7 +164,7 @@ def build_config(
     return Config.parse(config, "config")
 
 
-def takes_option(agent: str, option: str) -> bool:
+def _takes_option(agent: str, option: str) -> bool:
     declared = None if is_placeholder(agent) else options_class(agent)
     return declared is None or option in declared.model_fields or option in AgentSpec.model_fields
 
@@ -164,7 +176,7 @@ def _rule_spec(function: str, rules: int) -> dict[str, Any]:
 
 def _agents_taking(option: str, specs: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """If none takes it, all do, so that the first of them names the nearest valid option."""
-    return [spec for spec in specs if takes_option(str(spec.get("name")), option)] or specs
+    return [spec for spec in specs if _takes_option(str(spec.get("name")), option)] or specs
 
 
 def _long_form(raw: Mapping[str, Any]) -> dict[str, Any]:

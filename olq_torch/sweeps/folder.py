@@ -1,6 +1,7 @@
 """An experiment's folder: what is stored where, and who may write to it."""
 
 import json
+import os
 import platform
 import shutil
 import uuid
@@ -17,16 +18,15 @@ import olq_torch
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import check_format, local_path, replacing, write_json
 from olq_torch.envs.factory import is_mdp_file
+from olq_torch.migrations import folders as migrations
 from olq_torch.sweeps.config import Config, build_config
 from olq_torch.sweeps.own_objects import OwnObjects
 from olq_torch.sweeps.plan import Cell
 
 FORMAT = 2  # of config.json
 RESULT_FORMAT = 1
-_OURS = (
-    *("config.json", "summary.json", "curves.csv", "report.html", "certificate.json"),
-    *("breakdown.json", "evaluation.json", "runs", "figures", "tables"),
-)
+RESULTS = ("config.json", "summary.json", "curves.csv", "certificate.json")
+_OURS = (*RESULTS, "breakdown.json", "evaluation.json", "runs", "report.html", "figures", "tables")
 
 
 @dataclass
@@ -41,30 +41,34 @@ class Folder:
     began_in: int = FORMAT
     is_new: bool = True  # nothing is stored yet, so today's defaults apply
     objects: OwnObjects = field(default_factory=OwnObjects)
+    approved: set[str] = field(default_factory=set)  # code that may be imported for it
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)  # of this opening, for caches
 
     @classmethod
     def open(cls, path: Path) -> Self:
-        stored = read_stored(path / "config.json", FORMAT)
+        stored = migrations.upgrade_config(read_stored(path / "config.json", FORMAT))
         try:
-            return cls(
+            folder = cls(
                 path=path,
-                config=build_config(stored["config"]),
+                config=build_config(Config.former_defaults | stored["config"]),
                 inputs=stored["inputs"],
                 versions=stored["versions"],
-                resolved=stored["resolved"] if stored["format"] > 1 else {},
-                began_in=stored["began_in"] if stored["format"] > 1 else 1,
+                resolved=stored["resolved"],
+                began_in=stored["began_in"],
                 is_new=False,
             )
-        except (KeyError, AttributeError):
+            agents = [cell["agent"] for cell in folder.resolved.values()]
+            folder.config.remember_agents(agents or migrations.agents_of_format_1(path))
+            return folder
+        except (KeyError, AttributeError, TypeError):
             raise InputError(f"{path / 'config.json'} is not an experiment's config.") from None
 
     def create(self, cells: list[Cell]) -> None:
-        check_unused(self.path)
-        self.versions = current_versions()
         names = dict.fromkeys(cell.env["name"] for cell in cells if is_mdp_file(cell.env["name"]))
-        for number, name in enumerate(names):
-            self.inputs[name] = f"inputs/{number}-{Path(name).name}"
+        self.inputs = {name: f"inputs/{i}-{Path(name).name}" for i, name in enumerate(names)}
+        check_unused(self.path, *self.inputs.values())
+        self.versions = current_versions()
+        for name in names:
             (self.path / "inputs").mkdir(exist_ok=True)
             with (
                 open(name, "rb") as original,
@@ -84,6 +88,10 @@ class Folder:
         }
         write_json(self.path / "config.json", {"format": FORMAT, **content})
 
+    def stored(self, cell: Cell) -> dict[str, dict[str, Any]]:
+        """The names and options of a cell's `agent` and `env`, as they were stored."""
+        return {"agent": cell.agent, "env": cell.env} | self.resolved.get(cell.path, {})
+
     def mean_path(self, cell: Cell) -> Path:
         return self.path / "runs" / cell.path / "mean"
 
@@ -91,7 +99,7 @@ class Folder:
         return self.path / "runs" / cell.path / f"seed-{seed}"
 
     def outcome(self, cell: Cell, seed: int) -> dict[str, Any] | None:
-        """A run's `result.json`: its `rows`, and its `summary` or its `error`."""
+        """A run's `result.json`: its `rows`, `summary` and `error`. A failed extension has all."""
         path = self.run_path(cell, seed) / "result.json"
         try:
             outcome = json.loads(path.read_bytes())
@@ -105,9 +113,12 @@ class Folder:
             self.run_path(cell, seed) / "result.json", {"format": RESULT_FORMAT, **outcome}, None
         )
 
+    def finished_steps(self, cell: Cell, seed: int) -> int | None:
+        """The length of the run that has results. It lags behind while the run is extended."""
+        return (self.outcome(cell, seed) or {}).get("summary", {}).get("steps")
+
     def is_finished(self, cell: Cell, seed: int) -> bool:
-        summary = (self.outcome(cell, seed) or {}).get("summary", {})
-        return summary.get("steps") == self.config.steps
+        return self.finished_steps(cell, seed) == self.config.steps
 
 
 def read_stored(path: Path, newest: int) -> dict[str, Any]:
@@ -121,17 +132,22 @@ def read_stored(path: Path, newest: int) -> dict[str, Any]:
     return stored
 
 
-def check_unused(path: Path) -> None:
+def check_unused(path: Path, *more: str) -> None:
+    """Refuse a folder that has any name that we would write, or any of `more`."""
     if local_path(path).exists() and not path.is_dir():
         raise InputError(f"{path} is a file, not a folder.")
-    if any((path / name).exists() for name in _OURS):
-        raise InputError(f"{path} already holds results. Choose another --out, or `olq resume` it.")
+    for name in (*_OURS, *more):
+        if os.path.lexists(path / name):
+            advice = ", or `olq resume` it" * (path / "config.json").exists()
+            raise InputError(f"{path} already holds results: {name}. Choose another --out{advice}.")
 
 
 @contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Be the only process that writes to this folder. The lock dies with its holder."""
     path.mkdir(parents=True, exist_ok=True)
+    if (path / ".lock").is_file() and (path / ".lock").stat().st_size:  # locking would empty it
+        raise InputError(f"{path / '.lock'} belongs to another program. Choose another --out.")
     try:
         lock = filelock.FileLock(path / ".lock").acquire(timeout=0)
     except filelock.Timeout:

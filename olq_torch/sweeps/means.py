@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from olq_torch.runner.board import Board
 from olq_torch.runner.points import Row, Smoother
-from olq_torch.sweeps.beacon import Beacon
+from olq_torch.sweeps.channel import WorkerChannel
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
 from olq_torch.sweeps.worker import Job
@@ -17,8 +17,8 @@ AFFORDABLE = 0.01  # the share of the time that refreshing may take
 
 
 class LiveMeans:
-    def __init__(self, folder: Folder, beacon: Beacon) -> None:
-        self._folder, self._beacon = folder, beacon
+    def __init__(self, folder: Folder, channel: WorkerChannel) -> None:
+        self._folder, self._channel = folder, channel
         self._stale: dict[str, Cell] = {}
         self._due = time.monotonic() + REFRESH_SECONDS
 
@@ -30,7 +30,7 @@ class LiveMeans:
             return
         began, live = time.thread_time(), {}
         for job in running:
-            if rows := self._beacon.rows(job.number):
+            if rows := self._channel.rows(job.number):
                 self._stale[job.cell.path], live[job.cell.path, job.seed] = job.cell, rows
         for path, cell in self._stale.items():
             runs = [

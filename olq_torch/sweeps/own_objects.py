@@ -36,7 +36,7 @@ class OwnObjects:
     ) -> None:
         """Add what these options refer to by name, and a new process would not find."""
         envs = list(envs)
-        for text in _strings([*envs, *agents]):
+        for text in strings_in([*envs, *agents]):
             if (found := _in_main(text)) is not text:
                 self._objects.setdefault(text, found)
         names = {str(env["name"]).removeprefix("__main__:") for env in envs}
@@ -96,10 +96,10 @@ class OwnObjects:
         return name
 
 
-def _strings(value: Any) -> Iterator[str]:
+def strings_in(value: Any) -> Iterator[str]:
     if isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _strings(item)
+            yield from strings_in(item)
     elif isinstance(value, str):
         yield value
 

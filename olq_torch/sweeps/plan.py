@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError
 from olq_torch.envs.factory import is_mdp_file
-from olq_torch.sweeps.config import AgentSpec, Config, takes_option
+from olq_torch.sweeps.config import AgentSpec, Config
 
 
 class Cell(NamedTuple):
@@ -83,8 +83,10 @@ def _agent_grid(config: Config, spec: AgentSpec) -> dict[str, list[Any]]:
     grid = {}
     for key, values in config.grid.items():
         scope, _, option = key.partition(".")
-        takers = [s for s in config.agents if scope == "agent" and takes_option(s.name, option)]
-        if scope == "agent" and spec in (takers or config.agents):
+        if scope != "agent":
+            continue
+        takers = [s for s in config.agents if config.takes_option(s.name, option)]
+        if spec in (takers or config.agents):
             grid[key] = values
     return grid | {f"agent.{option}": values for option, values in spec.grid.items()}
 

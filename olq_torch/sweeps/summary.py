@@ -63,13 +63,14 @@ def collect(
             outcome = folder.outcome(cell, seed) or {}
             key = {"env": cell.env_label, "label": cell.label, "seed": seed}
             curves += [key | row for row in outcome.get("rows", ())]
-            if outcome.get("summary", {}).get("steps") == folder.config.steps:
+            if "summary" in outcome:  # also of a run whose extension has failed
                 group.runs.append(outcome["summary"])
                 group.rows.append(outcome["rows"])
                 for name in filter(outcome.get, _DETAILS):
                     details[name].append(key | outcome[name])
-            else:
+            if (steps := outcome.get("summary", {}).get("steps")) != folder.config.steps:
                 error = errors.get((cell.path, seed)) or outcome.get("error", "It did not finish.")
+                error += f" Its results at {steps:,} steps are kept." if steps else ""
                 summary["failures"].append({**key, "agent": cell.agent["name"], "error": error})
         summary["runs"] += group.runs
         if len(group.runs) > 1:
@@ -95,8 +96,12 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
             for row in csv.DictReader(stream):
                 key = tuple(row.pop(name) for name in _KEYS)
                 curves[key].append({name: float(x) for name, x in row.items() if x})
+        by_length = sorted(summary["runs"], key=lambda run: run["steps"])
+        longest = {(run["env"], run["label"]): run["steps"] for run in by_length}
         for run in summary["runs"]:
             env, label = run["env"], run["label"]
+            if run["steps"] < longest[env, label]:  # its extension failed, and others' did not
+                continue
             group = groups.setdefault((env, label), Group(env, label, [], []))
             group.runs.append(
                 run | {x: details[x].get((env, label, run["seed"])) for x in _DETAILS}

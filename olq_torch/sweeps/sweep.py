@@ -1,22 +1,23 @@
 """Starting and resuming experiments: check everything, run what is unfinished, collect."""
 
 import signal
+import sys
 import threading
 import time
 import warnings
 from asyncio import CancelledError
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from olq_torch.agents.registry import AGENTS
-from olq_torch.agents.saving import saveable_bytes
+from olq_torch.agents.saving import check_saveable
 from olq_torch.core.errors import InputError
 from olq_torch.runner.drivers import CompiledDriver
-from olq_torch.sweeps.beacon import Beacon
+from olq_torch.sweeps.channel import WorkerChannel
 from olq_torch.sweeps.config import Config, build_config
 from olq_torch.sweeps.executors import (
     ClusterExecutor,
@@ -29,11 +30,16 @@ from olq_torch.sweeps.means import LiveMeans
 from olq_torch.sweeps.own_objects import OwnObjects
 from olq_torch.sweeps.plan import Cell, plan
 from olq_torch.sweeps.setup import make_session, resolve
+from olq_torch.sweeps.stored_code import agent_code, approve, env_code
 from olq_torch.sweeps.summary import collect
 from olq_torch.sweeps.worker import Job, describe_failure, is_under_way
 
 Progress = Callable[[int, int], None]  # steps done, steps in all
 IN_FLIGHT = 2000  # jobs handed to an executor at one time
+
+
+def tell(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 class Workers(NamedTuple):
@@ -59,15 +65,22 @@ def start(
     folder, cells = Folder(out.resolve(), config, objects=objects or OwnObjects()), plan(config)
     with one_thread_each(), closing(_executor(workers)) as executor:
         compiled = _rehearse(folder, cells, config.steps)
-        with exclusive(out), _lit(folder, executor) as beacon:
+        with exclusive(out), _opened_channel(folder, executor, compiled) as channel:
             folder.create(cells)
-            return _finish(folder, cells, compiled, executor, beacon, workers)
+            return _finish(folder, cells, compiled, executor, channel, workers)
 
 
 def resume(
-    path: Path, steps: Any, workers: Workers, objects: OwnObjects | None = None
+    path: Path,
+    steps: Any,
+    workers: Workers,
+    objects: OwnObjects | None = None,
+    trusted: Iterable[str] = (),
 ) -> dict[str, Any]:
-    """Finish the experiment in `path`, extending it to `steps` if that is given."""
+    """Finish the experiment in `path`, extending it to `steps` if that is given.
+
+    `trusted` is code that the caller has named too, and that may therefore lie anywhere.
+    """
     Folder.open(path)  # before the lock, which would create the folder
     with exclusive(path), one_thread_each(), closing(_executor(workers)) as executor:
         folder = Folder.open(path.resolve())
@@ -76,12 +89,20 @@ def resume(
         new = build_config(old.model_dump(), settings={} if steps is None else {"steps": steps})
         if new.steps < old.steps:
             raise InputError(f"--steps can only extend this run, which has {old.steps:,} steps.")
-        compiled = _rehearse(folder, cells, new.steps)
-        with _lit(folder, executor) as beacon:
+        to_run = [
+            cell
+            for cell in cells
+            if any(folder.finished_steps(cell, seed) != new.steps for seed in new.seeds)
+        ]
+        folder.approved.update(trusted)
+        for cell in to_run:
+            approve(folder, [*agent_code(folder, cell).values(), *env_code(folder, cell)], tell)
+        compiled = _rehearse(folder, to_run, new.steps)
+        with _opened_channel(folder, executor, compiled) as channel:
             if new.steps > old.steps:
                 folder.config = new
                 folder.save_config()
-            return _finish(folder, cells, compiled, executor, beacon, workers)
+            return _finish(folder, cells, compiled, executor, channel, workers)
 
 
 def _executor(workers: Workers) -> Any:
@@ -92,9 +113,9 @@ def _executor(workers: Workers) -> Any:
     return LocalExecutor(workers.jobs or available_cores())
 
 
-def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> list[bool]:
+def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> dict[str, bool]:
     """Set up each cell once, so that mistakes show before any work. Says which are compiled."""
-    compiled = []
+    compiled = {}
     folder.objects.collect([cell.env for cell in cells], [cell.agent for cell in cells])
     for cell in cells:
         try:
@@ -109,29 +130,31 @@ def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> list[bool]:
                 "Start a new run."
             )
         if cell.agent["name"] not in AGENTS:
-            saveable_bytes(session.player.agent.state_dict())
-        compiled.append(isinstance(session.driver, CompiledDriver))
+            check_saveable(session.player.agent.state_dict())
+        compiled[cell.path] = isinstance(session.driver, CompiledDriver)
     folder.objects.pack()
     return compiled
 
 
 @contextmanager
-def _lit(folder: Folder, executor: Any) -> Iterator[Beacon]:
-    beacon = Beacon.light(folder.path)
+def _opened_channel(
+    folder: Folder, executor: Any, compiled: dict[str, bool]
+) -> Iterator[WorkerChannel]:
+    channel = WorkerChannel.open(folder.path)
     try:
-        executor.check(beacon)
-        yield beacon
+        executor.prepare(channel, all(compiled.values()))
+        yield channel
     finally:
-        beacon.remove()
+        channel.remove()
 
 
 @contextmanager
-def _stopping_on_signals(beacon: Beacon) -> Iterator[list[int]]:
+def _stopping_on_signals(channel: WorkerChannel) -> Iterator[list[int]]:
     received: list[int] = []
 
     def stop(number: int, _: object) -> None:
         received.append(number)
-        beacon.stop()
+        channel.stop()
 
     in_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
@@ -146,48 +169,47 @@ def _stopping_on_signals(beacon: Beacon) -> Iterator[list[int]]:
 def _finish(
     folder: Folder,
     cells: list[Cell],
-    compiled: list[bool],
+    compiled: dict[str, bool],
     executor: Any,
-    beacon: Beacon,
+    channel: WorkerChannel,
     workers: Workers,
 ) -> dict[str, Any]:
     steps = folder.config.steps
-    runs = []
+    runs: list[tuple[int, Cell]] = []
     # On each environment the learners take turns, so that all of them show in TensorBoard early.
-    for _, group in groupby(zip(cells, compiled, strict=True), key=lambda x: x[0].env_label):
-        learners = list(group)
-        runs += [(cell, seed, fast) for seed in folder.config.seeds for cell, fast in learners]
+    for _, group in groupby(cells, key=lambda cell: cell.env_label):
+        runs += product(folder.config.seeds, group)
     waiting = deque(
-        (Job(number, folder, cell, seed, beacon), fast)
-        for number, (cell, seed, fast) in enumerate(runs)
+        Job(number, folder, cell, seed, channel)
+        for number, (seed, cell) in enumerate(runs)
         if not folder.is_finished(cell, seed)
     )
     running: dict[Any, Job] = {}
     errors: dict[tuple[str, int], str] = {}
-    means, warned = LiveMeans(folder, beacon), set[str]()
-    with _stopping_on_signals(beacon) as signals:
-        while running or (waiting and beacon.is_lit()):
-            while waiting and len(running) < IN_FLIGHT and beacon.is_lit():
-                job, fast = waiting.popleft()
-                running[executor.submit(job, fast)] = job
+    means, warned = LiveMeans(folder, channel), set[str]()
+    with _stopping_on_signals(channel) as signals:
+        while running or (waiting and channel.is_open()):
+            while waiting and len(running) < IN_FLIGHT and channel.is_open():
+                job = waiting.popleft()
+                running[executor.submit(job, compiled[job.cell.path])] = job
             time.sleep(0.05)
             for future, job in list(running.items()):
                 if future.done():
-                    beacon.forget(running.pop(future).number)
+                    channel.forget(running.pop(future).number)
                     means.note_finished(job)
                     if error := _error_of(future):
                         errors[job.cell.path, job.seed] = describe_failure(error)
-                elif not beacon.is_lit() and not is_under_way(job):
-                    running.pop(future)  # nobody is saving it, and it will see the beacon is out
+                elif not channel.is_open() and not is_under_way(job):
+                    running.pop(future)  # nobody is saving it, and it will see that it must stop
                     future.cancel()
             means.refresh(running.values())
-            for warning in set(beacon.take_warnings()) - warned:
+            for warning in set(channel.take_warnings()) - warned:
                 warned.add(warning)
                 workers.warn(warning)
             if progress := workers.progress:
-                done = (len(runs) - len(waiting) - len(running)) * steps + beacon.steps_under_way()
+                done = (len(runs) - len(waiting) - len(running)) * steps + channel.steps_under_way()
                 progress(done, len(runs) * steps)
-    if not beacon.is_lit():
+    if not channel.is_open():
         raise Interrupted(folder.path, signals[0] if signals else signal.SIGTERM)
     return collect(folder, cells, errors)
 

@@ -2,18 +2,19 @@
 
 import time
 import traceback
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import filelock
 
+from olq_torch.agents.saving import require_own_parts
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.core.options import plain_options
 from olq_torch.mdp.policy_file import write_policy
 from olq_torch.runner.board import Board
 from olq_torch.runner.logbook import Logbook, events_to_keep
 from olq_torch.runner.session import Session
-from olq_torch.sweeps.beacon import Beacon
 from olq_torch.sweeps.breakdown import break_down
+from olq_torch.sweeps.channel import WorkerChannel
 from olq_torch.sweeps.checkpoints import Checkpoints
 from olq_torch.sweeps.evaluations import describe_evaluation
 from olq_torch.sweeps.folder import Folder
@@ -29,7 +30,7 @@ class Job(NamedTuple):
     folder: Folder
     cell: Cell
     seed: int
-    beacon: Beacon
+    channel: WorkerChannel
 
 
 def work(job: Job) -> None:
@@ -39,7 +40,7 @@ def work(job: Job) -> None:
         raise InputError(f"This worker cannot see the output folder {folder.path}.")
     folder.run_path(cell, seed).mkdir(parents=True, exist_ok=True)
     lock = run_lock(job)
-    while job.beacon.is_lit():
+    while job.channel.is_open():
         try:  # a worker thought to be lost may still be saving this run
             with lock.acquire(timeout=POLL_SECONDS):
                 return None if folder.is_finished(cell, seed) else _attempt(job)
@@ -53,7 +54,7 @@ def run_lock(job: Job) -> filelock.BaseFileLock:
 
 def is_under_way(job: Job) -> bool:
     """Whether a living worker has this run. A dead one leaves its files, but not its lock."""
-    if not job.beacon.has_started(job.number):
+    if not job.channel.has_started(job.number):
         return False
     try:
         with run_lock(job).acquire(timeout=0):
@@ -70,17 +71,26 @@ def describe_failure(error: BaseException) -> str:
 def _attempt(job: Job) -> None:
     session = None
     try:
-        job.beacon.forget(job.number)  # what a lost worker shared
-        checkpoints = Checkpoints(job.folder.run_path(job.cell, job.seed))
-        session = make_session(job.folder, job.cell, job.seed, checkpoints.load())
+        job.channel.forget(job.number)  # what a lost worker shared
+        finished = job.folder.finished_steps(job.cell, job.seed)
+        checkpoints = Checkpoints(job.folder.run_path(job.cell, job.seed), finished)
+        session = _resumed_session(job, checkpoints.load())
         if checkpoints.damaged:
             session.driver.events.append(DAMAGE_NOTE)
         _complete(job, session, checkpoints)
     except Exception as error:  # one run's failure must not cost the others
         where = f" (after step {session.steps:,})" if session and "step" not in str(error) else ""
-        rows = session.rows if session else []
         failure = {"error": describe_failure(error) + where, "traceback": traceback.format_exc()}
-        job.folder.record(job.cell, job.seed, **failure, rows=rows)
+        kept = job.folder.outcome(job.cell, job.seed) or {}
+        if "summary" not in kept:  # finished results stay until new ones replace them
+            kept = {"rows": session.rows if session else []}
+        job.folder.record(job.cell, job.seed, **kept | failure)
+
+
+def _resumed_session(job: Job, saved: dict[str, Any] | None) -> Session:
+    if saved:  # it may name no code beyond what the config does
+        require_own_parts({}, saved["agent"], job.folder.stored(job.cell)["agent"])
+    return make_session(job.folder, job.cell, job.seed, saved)
 
 
 def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
@@ -116,26 +126,26 @@ def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
     }
     details = {"breakdown": break_down(session, policy), "evaluation": describe_evaluation(session)}
     folder.record(cell, seed, summary=summary, rows=result.rows, **details)
+    checkpoints.drop_all_but_two()
 
 
 def _learn(job: Job, session: Session, checkpoints: Checkpoints, logbook: Logbook) -> bool:
     """Returns whether the run reached its end. Either way it leaves a checkpoint."""
-    shared, saved_at, polled_at = 0, time.monotonic(), 0.0
+    shared, polled_at = 0, 0.0
     has_warned = False
     for _ in session.run():
         logbook.update()
         if session.warning and not has_warned:
-            job.beacon.warn(job.number, session.warning)
+            job.channel.warn(job.number, session.warning)
             has_warned = True
         now = time.monotonic()
         if now - polled_at >= POLL_SECONDS:
-            job.beacon.report(job.number, session.steps)
-            job.beacon.share(job.number, session.rows[shared:])
+            job.channel.report(job.number, session.steps)
+            job.channel.share(job.number, session.rows[shared:])
             shared, polled_at = len(session.rows), now
-            if not job.beacon.is_lit():
+            if not job.channel.is_open():
                 break
-        if now - saved_at >= job.folder.config.checkpoint_seconds and not session.is_over:
-            checkpoints.save(session.steps, session.state_dict())
-            saved_at = time.monotonic()
-    checkpoints.save(session.steps, session.state_dict())
+        if checkpoints.is_due(job.folder.config.checkpoint_seconds) and not session.is_over:
+            checkpoints.save(session)
+    checkpoints.save(session)
     return session.is_over

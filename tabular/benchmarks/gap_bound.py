@@ -74,7 +74,7 @@ def awkward_trial(seed: int, steps: int) -> tuple[bool, bool]:
     p = olq.mdp.hitting_probability(mdp, 0, 3)
     facts = [{}, {"states": int(mdp.reachable.sum())}, {"span": best.span}, {"horizon": 3, "p": p}]
     try:
-        bound = olq.bound_gap(Simulator(mdp), policy, steps, seed=seed, **facts[seed % 4])
+        bound = olq.bound_gap(Simulator(mdp), policy, steps, (0, 1), seed=seed, **facts[seed % 4])
     except olq.InputError as refusal:
         assert "crossed" in str(refusal)
         return True, False
@@ -122,7 +122,7 @@ def speed() -> None:
     """Everything but the walk counts as working out the bounds: planning, sweeps and records."""
     mdp = olq.make_env("random", size=1000).model
     env, policy, spent = Simulator(mdp), np.eye(mdp.actions)[solve(mdp).policy], {}
-    olq.bound_gap(env, policy, 100)  # compiles
+    olq.bound_gap(env, policy, 100, (0, 1))  # compiles
 
     def timed(name: str) -> Any:
         def method(*arguments: Any) -> None:
@@ -135,7 +135,7 @@ def speed() -> None:
 
     began = time.process_time()
     with timed("walk"), timed("_record"):
-        bound = olq.bound_gap(env, policy, STEPS, seed=REPORT_SEEDS[0])
+        bound = olq.bound_gap(env, policy, STEPS, (0, 1), seed=REPORT_SEEDS[0])
     stepping = spent["walk"] - spent["_record"]
     working = time.process_time() - began - stepping
     print(f"Steps {stepping:.1f} s, bounds {working:.1f} s: a ratio of {working / stepping:.2f}.")

@@ -85,7 +85,7 @@ def test_u_is_the_theorems_and_merged_rewards_only_raise_it(seed, n, slack):
 def test_it_is_tight_and_closes_in():
     mdp = olq.mdp.load_mdp(SUITE / "jump_river.json")
     best = olq.mdp.solve(mdp)
-    bound = olq.bound_gap(Simulator(mdp), best.policy.__getitem__, 20_000, seed=11)
+    bound = olq.bound_gap(Simulator(mdp), best.policy.__getitem__, 20_000, (0, 1), seed=11)
     assert bound.policy_low < best.gain < bound.optimal_high < bound.policy_low + 0.08
     gaps = np.subtract(bound.series["optimal_high"], bound.series["policy_low"])
     assert gaps[0] == 1 and (np.diff(gaps) <= 0).all() and gaps[-1] == bound.gap
@@ -96,7 +96,7 @@ def test_masks_restarts_reward_units_and_a_time_limit():
     bound = bound_on(env)
     assert 4.5 < bound.policy_low < 5.6 < bound.optimal_high < 6.5 and not bound.is_vacuous
     assert "95% confidence" in str(bound) and "between -4 and 8" in str(bound)
-    assert "lifted" in bound.notes[0] and env._max_episode_steps == 2
+    assert "left to run" in bound.notes[0] and env._max_episode_steps == 2
 
 
 def test_every_kind_of_policy_and_environment():
@@ -159,7 +159,7 @@ def test_actions_that_were_never_tried_are_named():
 def test_a_start_that_never_returns_is_reached_by_resets():
     mdp = olq.mdp.FiniteMDP.from_arrays([[[0, 1]] * 2] * 2, [[0, 0], [0.2, 0.5]])
     env = gymnasium.wrappers.TransformObservation(Simulator(mdp), lambda s: [s], MultiDiscrete([2]))
-    bound = olq.bound_gap(env, lambda _: 1, 2000)
+    bound = olq.bound_gap(env, lambda _: 1, 2000, (0, 1))
     assert 0.45 < bound.policy_low < 0.5 < bound.optimal_high < 0.55
 
 
@@ -167,6 +167,8 @@ def test_a_start_that_never_returns_is_reached_by_resets():
     ("env", "options", "message"),
     [
         (Machine(), {"reward_range": (0, 8)}, "A reward of -4 is outside"),
+        (Machine(), {"reward_range": None}, "needs the range"),
+        ("inventory", {"reward_range": (0, 0.5)}, "in the model is outside"),
         (Machine("mask"), {}, "mask of the observation 5 varies"),
         (Machine("clock"), {}, "time limit"),
         (Machine(), {"states": 1}, "More states"),
@@ -183,11 +185,68 @@ def test_refusals(env, options, message):
         bound_on(env, **options)
 
 
+class Mishap(gymnasium.Env):
+    """It pays 0.6, but the step numbered `at` costs 5,000, whichever copy takes it."""
+
+    observation_space, action_space, taken = Discrete(1), Discrete(2), 0
+
+    def __init__(self, at):
+        self.at, Mishap.taken = at, 0
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        Mishap.taken += 1
+        return 0, -5000 if Mishap.taken == self.at else 0.6, False, False, {}
+
+
+def test_a_reward_that_came_only_while_learning_is_refused():
+    with pytest.raises(olq.InputError, match="A reward of -5000 is outside"):
+        olq.certify_claims(Mishap(at=900), steps=1000, reward_range=(0, 1))
+    env, agent = Mishap(at=50), agent_for(Mishap(at=0))
+    olq.run(env, agent, 100, objective="per-step", eval_steps=1)
+    with pytest.raises(olq.InputError, match="-5000, which the agent met while learning"):
+        olq.bound_gap(env, agent, 100, (0, 1))
+    assert olq.bound_gap(env, agent, 100, (-5000, 1)).policy_low < -0.4
+
+
+def test_a_model_gives_the_range(table):
+    env = table(["a,go,a,0.9999,1", "a,go,a,0.0001,-5000"])
+    bound = olq.bound_gap(env, lambda _: 0, 500)
+    assert bound.policy_low < 0.4999 and "between -5000 and 1" in bound.assumptions
+
+
+def test_a_simulator_is_never_stepped_past_its_time_limit():
+    class Recorded(Machine):
+        def step(self, action):
+            assert self.age < 4, "the data has run out"
+            return super().step(action)
+
+    bound = bound_on(TimeLimit(Recorded(), 4))
+    assert 4.5 < bound.policy_low < 5.6 < bound.optimal_high < 6.5
+
+
+def test_a_simulator_need_not_extend_gymnasiums_class():
+    plain = type(
+        "Plain",
+        (),
+        {
+            name: getattr(Mishap, name)
+            for name in ("observation_space", "action_space", "__init__", "reset", "step")
+        },
+    )
+    bound = olq.certify_claims(plain(at=0), steps=300, reward_range=(0, 1))["bound"]
+    assert 0.5 < bound["policy_low"] <= 0.6 <= bound["optimal_high"]
+
+
 def test_olq_certify_with_no_model(olq_cli, tmp_path, monkeypatch):
     spec = gymnasium.envs.registration.EnvSpec("Machine-v0", Machine, max_episode_steps=3)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     command = "certify", spec.id, "--steps", 1000, "--out", "c"
-    assert "outside the reward range" in olq_cli(*command, "--steps", "1e12")[2]  # before learning
+    endless = *command, "--steps", "1e12"  # so these refusals come before the learning
+    assert "needs the range of the rewards" in olq_cli(*endless)[2]
+    assert "outside the reward range" in olq_cli(*endless, "--reward-range", "0,1")[2]
     assert "takes no constants" in olq_cli(*command, "--set", "agent.constants=tight")[2]
     code, out, _ = olq_cli(*command, "--reward-range", "-4,8", "--states", 2, "--strict")
     assert code == 0 and "the policy earns at least" in out and out.count("time limit of") == 1

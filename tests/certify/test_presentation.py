@@ -1,12 +1,14 @@
 """A certificate of a user's own MDP: honest verdicts, and a page that can be read."""
 
+import html
+import json
 import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import deterministic_mdp
+from helpers import DATA, deterministic_mdp
 
 import olq_torch as olq
 from olq_torch.certify import contraction, statements
@@ -93,6 +95,15 @@ def test_a_certificate_of_format_2_still_opens(tmp_path, olq_cli):
     assert olq_cli("report", "old", "--out", "new")[0] == 0
     page = (tmp_path / "new" / "report.html").read_text()
     assert "Guaranteed here" in page and "Smaller bonuses" in page and "gap-bound" not in page
+
+
+def test_a_certificate_of_format_3_still_opens(tmp_path, olq_cli):
+    folder = DATA / "format-3" / "certificate"
+    stored = json.loads((folder / "certificate.json").read_text())
+    assert olq_cli("report", folder, "--out", "new")[0] == 0
+    page = html.unescape((tmp_path / "new" / "report.html").read_text())
+    details = [claim["detail"] for claim in stored["claims"].values()]
+    assert len(details) == 15 and all(x in page for x in [*stored["summary"], *details])
 
 
 def test_formulas_become_mathml():

@@ -3,17 +3,20 @@
 import contextlib
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 
+import dask
+import distributed  # noqa: F401 (it adds its settings to dask's)
 import pytest
-from helpers import CHILD_ENV, outcome, wait_for
+from helpers import CHILD_ENV, ROOT, outcome, wait_for
 
 import olq_torch as olq
 from olq_torch.sweeps import sweep
-from olq_torch.sweeps.beacon import Beacon
+from olq_torch.sweeps.channel import WorkerChannel
 from olq_torch.sweeps.config import build_config
 from olq_torch.sweeps.executors import ClusterExecutor
 
@@ -86,9 +89,31 @@ def test_a_stopped_sweep_resumes_to_the_same_results(tmp_path, spawn, raw, numbe
     assert outcome(out) == unbroken(raw, tmp_path / "whole")
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
+@pytest.fixture
+def tls(tmp_path, monkeypatch):
+    """The certificate and the settings of the SLURM script in the docs, for every process."""
+    if not shutil.which("openssl"):
+        pytest.skip("openssl makes the certificate")
+    script = (ROOT / "docs" / "long-runs.md").read_text().split("#SBATCH")[1].split("address=")[0]
+    setup = script.partition("\n")[2].replace("$HOME", str(tmp_path))
+    done = subprocess.run(
+        ["bash", "-ec", f"{setup}env"], capture_output=True, text=True, check=True
+    )
+    settings = dict(x.split("=", 1) for x in done.stdout.splitlines() if x.startswith("DASK_"))
+    for name, value in settings.items():
+        monkeypatch.setitem(CHILD_ENV, name, value)
+    with dask.config.set(
+        distributed=dask.config.merge(
+            dask.config.get("distributed"), dask.config.collect_env(settings)["distributed"]
+        )
+    ):
+        yield
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn, tls):
     quiet = {"stderr": subprocess.DEVNULL}
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local += ["--protocol", "tls"]
     spawn(
         "distributed.cli.dask_scheduler",
         *local,
@@ -102,6 +127,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
         lambda: (tmp_path / "at.json").exists() and (tmp_path / "at.json").read_text().endswith("}")
     )
     address = json.loads((tmp_path / "at.json").read_text())["address"]
+    assert address.startswith("tls://")
     workers = [
         spawn(
             "distributed.cli.dask_worker", address, *local, "--nthreads", 1, "--no-nanny", **quiet
@@ -112,7 +138,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn):
     with contextlib.closing(ClusterExecutor(address)) as cluster:
         cluster._client.wait_for_workers(2, timeout=60)
         with pytest.raises(olq.InputError, match="cannot see the output folder"):
-            cluster.check(Beacon(tmp_path / "not-shared" / ".live" / "x"))
+            cluster.prepare(WorkerChannel(tmp_path / "not-shared" / ".live" / "x"), True)
 
     raw, out = TABULAR | {"steps": 50_000_000}, tmp_path / "out"
     client = spawn("olq_torch", "run", *flags(raw, checkpoint_seconds=0.05), "--scheduler", address)

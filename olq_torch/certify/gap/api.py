@@ -12,6 +12,7 @@ from gymnasium.vector import VectorEnv
 from pydantic import model_validator
 
 from olq_torch.certify.gap.ceiling import Ceiling
+from olq_torch.certify.gap.rewards import RewardRange, find_range
 from olq_torch.certify.gap.steering import FIRST_TRIES, check
 from olq_torch.certify.gap.walker import Walker
 from olq_torch.core.errors import InputError, brief
@@ -21,11 +22,15 @@ from olq_torch.envs import layers
 from olq_torch.envs.spaces import is_finite
 from olq_torch.runner.scoring.api import spare_lanes
 from olq_torch.runner.scoring.chance import own_global_streams
-from olq_torch.runner.scoring.play import LIFTED_NOTE, STAND_IN_NOTE, spaces_of
+from olq_torch.runner.scoring.play import STAND_IN_NOTE, spaces_of
 from olq_torch.runner.stage import Stage
 
 VACUOUS = 0.99  # of the reward range
 MOST_NAMED = 5
+LIMIT_NOTE = (
+    "The bound is for the system when it is left to run. The restarts at its time limit of {:,} "
+    "steps are no part of it."
+)
 AFRESH_NOTE = (
     "The bound is for one environment like the vector's. It was made afresh, so it may lack what "
     "was changed in the vector since that was made."
@@ -38,7 +43,7 @@ class CrossedBounds(InputError):
 
 class BoundOptions(Options):
     steps: Count
-    reward_range: tuple[float, float] = (0, 1)
+    reward_range: tuple[float, float] | None = None
     delta: Risk = 0.05
     horizon: Count | None = None
     p: Fraction | None = None
@@ -48,7 +53,7 @@ class BoundOptions(Options):
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
-        if self.reward_range[0] > self.reward_range[1]:
+        if self.reward_range and self.reward_range[0] > self.reward_range[1]:
             raise ValueError("in reward_range, the least reward comes first")
         if (self.horizon is None) != (self.p is None):
             raise ValueError("give both horizon and p, or neither, since they are never guessed")
@@ -95,7 +100,7 @@ def bound_gap(
     env: Any,
     policy: Any,
     steps: int = 1_000_000,
-    reward_range: tuple[float, float] = (0, 1),
+    reward_range: tuple[float, float] | None = None,
     delta: float = 0.05,
     seed: int = 0,
     *,
@@ -108,7 +113,8 @@ def bound_gap(
     """Bound `policy`'s long-run reward per step from below, and the best policy's from above.
 
     `env` and `policy` are as for `evaluate`, with finite spaces; a policy may also be an [S, A]
-    array of chances. No model is read. `reward_range` must hold every reward that could happen.
+    array of chances. `reward_range` must hold every reward that could happen. It may be left out
+    only if the environment has a model, of which nothing else is used.
 
     What you know beforehand tightens the bound: the paper's `horizon` and `p`; its H* as `span`,
     for rewards mapped onto [0, 1]; or that at most so many `states` can be reached.
@@ -118,16 +124,17 @@ def bound_gap(
     options = BoundOptions.parse(given, "bound")
     seed = derive_seed(check_seed(seed), Purpose.EVALUATION)
     with own_global_streams(seed), simulator(env) as (single, notes):
-        rules = options.reward_range, options.states, options.action_mask
-        walker = Walker(single, policy, seed, *rules)
-        series = _close_in(walker, options)
+        rewards = find_range(single, options.reward_range, options.action_mask)
+        rewards.check_history(policy)
+        walker = Walker(single, policy, seed, rewards, options.states, options.action_mask)
+        series = _close_in(walker, options, rewards)
     low, high = series["policy_low"][-1], series["optimal_high"][-1]
     if low > high:
         raise CrossedBounds(
             "The two bounds have crossed, so an assumption is false. Either H, p or H* is wrong, "
             "or the environment or the policy depends on more than the observation."
         )
-    is_vacuous = bool(high - low > VACUOUS * np.ptp(options.reward_range))
+    is_vacuous = bool(high - low > VACUOUS * np.ptp(rewards))
     notes += [STAND_IN_NOTE] * walker.stood_in + _shortfalls(walker, options, is_vacuous)
     return GapBound(
         policy_low=low,
@@ -135,7 +142,7 @@ def bound_gap(
         is_vacuous=is_vacuous,
         delta=options.delta,
         steps=options.steps,
-        assumptions=_assumptions(options),
+        assumptions=_assumptions(options, rewards),
         notes=tuple(notes),
         series=series,
     )
@@ -143,7 +150,7 @@ def bound_gap(
 
 @contextmanager
 def simulator(env: Any) -> Iterator[tuple[Any, list[str]]]:
-    """One environment that may be used up, with no time limit, and notes on how it was had."""
+    """One environment that may be used up, and notes on how it was had."""
     with spare_lanes(env, 1) as (single, *others):
         for space in itertools.filterfalse(is_finite, spaces_of(single)):
             raise InputError(
@@ -156,17 +163,18 @@ def simulator(env: Any) -> Iterator[tuple[Any, list[str]]]:
         if single is None:
             raise InputError("A bound needs a single environment, and this vector shows none.")
         if limit := layers.time_limit(single):
-            notes.append(LIFTED_NOTE.format(limit))
-        with layers.without_time_limits([single]):
-            yield single, notes
+            notes.append(LIMIT_NOTE.format(limit))
+        yield single, notes
 
 
-def _close_in(walker: Walker, options: BoundOptions) -> dict[str, list[float]]:
+def _close_in(
+    walker: Walker, options: BoundOptions, rewards: RewardRange
+) -> dict[str, list[float]]:
     any_bias = options.horizon / options.p if options.horizon and options.p else math.inf
     best_bias = any_bias if options.span is None else min(options.span, any_bias)
     best = Ceiling(walker.states, options.delta / 2, best_bias)
     loss = Ceiling(walker.states, options.delta / 2, any_bias)  # H* says nothing about a policy's
-    width, (least, most) = walker.high - walker.low, options.reward_range
+    width, (least, most) = walker.high - walker.low, rewards
     series: dict[str, list[float]] = {"step": [0], "policy_low": [least], "optimal_high": [most]}
     for _ in check(walker, options.steps, best, loss):
         series["step"].append(walker.steps)
@@ -175,8 +183,8 @@ def _close_in(walker: Walker, options: BoundOptions) -> dict[str, list[float]]:
     return series
 
 
-def _assumptions(options: BoundOptions) -> str:
-    low, high = options.reward_range
+def _assumptions(options: BoundOptions, rewards: RewardRange) -> str:
+    low, high = rewards
     known = [
         f"every reward lies between {low:g} and {high:g}",
         "the observation is the whole state, for the environment and for the policy",

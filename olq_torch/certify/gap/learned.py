@@ -9,6 +9,7 @@ import numpy as np
 from olq_torch.agents.registry import make_agent
 from olq_torch.agents.saving import save_agent
 from olq_torch.certify.gap.api import BoundOptions, CrossedBounds, bound_gap, simulator
+from olq_torch.certify.gap.rewards import CheckedRewards, find_range
 from olq_torch.certify.verdict import OBSERVED, Finding, Premise, judge
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import write_csv
@@ -30,10 +31,11 @@ def certify_simulator(
         raise InputError(f"With no model, only a policy's gap is bounded, which takes no {key}.")
     known = BoundOptions.parse({"steps": steps, **options}, "bound")
     with simulator(env) as (single, notes):
+        rewards = find_range(single, known.reward_range, known.action_mask)
         # Most refusals show within a few steps, so spare the user the wait for the learning.
         first_action = Indexer(single.action_space).element(0)
         bound_gap(single, lambda _: first_action, TRIAL_STEPS, seed=seed, **options)
-        agent = _learn(single, steps, seed, known.reward_range, known.action_mask)
+        agent = _learn(CheckedRewards(single, rewards), steps, seed, rewards, known.action_mask)
         bound = bound_gap(single, agent.policy(), steps, seed=seed, **options)
     opening = (
         "This environment shows no model, so the paper's claims cannot be checked. Instead, olq "
@@ -45,7 +47,7 @@ def certify_simulator(
         "summary": [opening, bound.verdict(), bound.assumptions],
         "steps": steps,
         "seed": seed,
-        "notes": [*notes, *bound.notes],
+        "notes": list(dict.fromkeys([*notes, *bound.notes])),
         "claims": {},
         "bound": figures | {"gap": bound.gap},
     }
@@ -75,7 +77,7 @@ def check_gap_bound(
     own, method = policy_gain(mdp, policy), f"{OBSERVED} once, δ = {delta:g}"
     witness = {"policy": policy.tolist(), "policy_gain": own, "optimal_gain": best}
     try:
-        bound = bound_gap(lambda: FiniteMDPEnv(mdp), policy, checking, **facts)
+        bound = bound_gap(lambda: FiniteMDPEnv(mdp), policy, checking, (0, 1), **facts)
     except CrossedBounds:  # here the assumptions are known to be true
         return Finding("violated", "The two bounds crossed.", None, method, witness)
     detail = (
@@ -94,7 +96,7 @@ def check_gap_bound(
 
 def _learn(env: Any, steps: int, seed: int, reward_range: Any, action_mask: bool) -> Any:
     spaces = env.observation_space, env.action_space
-    agent = make_agent("olq", *spaces, seed, reward_range=reward_range)
+    agent = make_agent("olq", *spaces, seed, reward_range=reward_range and tuple(reward_range))
     brief: dict[str, Any] = {"log_every": steps, "eval_episodes": 1, "eval_steps": 1}
     run(env, agent, steps, objective="per-step", action_mask=action_mask, **brief)
     return agent

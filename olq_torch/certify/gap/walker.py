@@ -8,9 +8,10 @@ import numpy as np
 
 from olq_torch.certify.gap.answers import Answers
 from olq_torch.certify.gap.outcomes import Outcomes
+from olq_torch.certify.gap.rewards import RewardRange
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-from olq_torch.envs import calls
+from olq_torch.envs import calls, layers
 from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import Task
@@ -39,7 +40,7 @@ class Walker:
         env: Any,
         policy: Any,
         seed: int,
-        reward_range: tuple[float, float],
+        rewards: RewardRange,
         states: int | None,
         obeys_masks: bool,
     ) -> None:
@@ -48,9 +49,9 @@ class Walker:
         self.ask = self.actions.size  # the row of a state in which the policy chooses
         self.places: dict[int, Place] = {}
         self.outcomes, self.steps, self.stood_in = Outcomes(), 0, False
-        self._stated = low, high = reward_range
-        margin = 1e-7 * (max(abs(low), abs(high)) or 1)  # a float32 may round to just outside
-        self.low, self.high = low - margin, high + margin
+        self._range = rewards
+        self.low, self.high = self._range.with_margin()
+        self._time_limit = layers.time_limit(env)
         self._env, self._rng = env, random.Random(seed)
         self._answers = Answers(policy, self.observations, self.actions, seed)
         task = Task("per-step", None, None, obeys_masks=obeys_masks)
@@ -86,29 +87,29 @@ class Walker:
             # Where the policy would probably do the same, ask it: the step then serves both bounds.
             is_asked = row in (ask, here.usual)
             action = self._answer(here) if is_asked else row
-            reward, here = self._step(action)
-            log += s * (ask + 1) + action, is_asked, here.number, reward
+            reward, reached, here = self._step(action)
+            log += s * (ask + 1) + action, is_asked, reached.number, reward
         self._here = here
         if log:
             self._record(np.reshape(log, (-1, 4)))
 
-    def _step(self, action: int) -> tuple[float, Place]:
+    def _step(self, action: int) -> tuple[float, Place, Place]:
+        """The reward, the next state, and the state from which play goes on."""
         outcome = calls.step(self._env, self.actions.element(action))
         seen, reward, terminated, truncated, info = outcome
         if not self.low <= (reward := finite_reward(reward, self.steps)) <= self.high:
-            raise InputError(
-                f"A reward of {reward:g} is outside the reward range, {self._stated[0]:g} to "
-                f"{self._stated[1]:g}. Give a reward_range (--reward-range LOW,HIGH) that holds "
-                "for every step that could happen."
-            )
+            self._range.check(reward)
         if terminated:
             seen, info = calls.reset(self._env)
-        elif truncated:
+        elif truncated and not self._time_limit:
             raise InputError(
-                "The environment cut play short, by a time limit that cannot be lifted. What "
-                "follows a step then depends on the clock, so there is no bound. Remove the limit."
+                "The environment cut play short, with no time limit that it declares. What follows "
+                "a step then depends on more than the state, so there is no bound."
             )
-        return reward, self._arrive(seen, info)
+        elif truncated:  # the step counts as it went, and the reset is like one that we chose
+            return reward, self._arrive(seen, info), self._arrive(*calls.reset(self._env))
+        reached = self._arrive(seen, info)
+        return reward, reached, reached
 
     def _arrive(self, observation: Any, info: Any) -> Place:
         index, mask = self.observations.index(observation), self._masks.read(observation, info)

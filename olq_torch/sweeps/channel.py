@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
@@ -9,28 +10,32 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 
-class Beacon(NamedTuple):
+class WorkerChannel(NamedTuple):
     """Workers go on while the file `go` exists. Deleting a file works even on a full disk."""
 
     path: Path
 
     @classmethod
-    def light(cls, folder: Path) -> Self:
+    def open(cls, folder: Path) -> Self:
         """Also stops any worker left over from an earlier sweep in this folder."""
-        shutil.rmtree(folder / ".live", ignore_errors=True)
+        for old in folder.glob(".live/*"):
+            if re.fullmatch("[0-9a-f]{32}", old.name):
+                shutil.rmtree(old, ignore_errors=True)
         path = folder.resolve() / ".live" / uuid.uuid4().hex
         path.mkdir(parents=True)
         (path / "go").touch()
         return cls(path)
 
-    def is_lit(self) -> bool:
+    def is_open(self) -> bool:
         return (self.path / "go").exists()
 
     def stop(self) -> None:
         (self.path / "go").unlink(missing_ok=True)
 
     def remove(self) -> None:
-        shutil.rmtree(self.path.parent, ignore_errors=True)
+        shutil.rmtree(self.path, ignore_errors=True)
+        with contextlib.suppress(OSError):  # it may hold someone else's files
+            self.path.parent.rmdir()
 
     def report(self, job: int, steps: int) -> None:
         with contextlib.suppress(OSError):  # progress is only for show

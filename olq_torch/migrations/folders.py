@@ -1,0 +1,36 @@
+"""Earlier formats of `config.json` and `certificate.json`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+# Defaults of a config that have changed. A stored config has the value that applied then.
+_FORMER_DEFAULTS = {"eval_steps": 2000}
+
+
+def upgrade_config(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept only the options that the user gave."""
+    return stored | {"resolved": {}, "began_in": 1} if stored["format"] == 1 else stored
+
+
+def agents_of_format_1(folder: Path) -> list[dict[str, Any]]:
+    """Each learner's name and the options that a grid gave it, which only the summary tells."""
+    try:
+        runs = json.loads((folder / "summary.json").read_bytes())["runs"]
+    except (OSError, ValueError):
+        return []
+    return [
+        {key.removeprefix("agent."): x for key, x in run["swept"].items()} | {"name": run["agent"]}
+        for run in runs
+    ]
+
+
+def with_former_defaults(wanted: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+    """`wanted` as the release that wrote the config `stored` would have filled it in."""
+    former = _FORMER_DEFAULTS.items()
+    return wanted | {key: x for key, x in former if wanted[key] is None and stored[key] == x}
+
+
+def upgrade_certificate(stored: dict[str, Any], name: str) -> dict[str, Any]:
+    """Format 1 had no name or summary, and knew only the paper's constants."""
+    return {"name": name, "summary": [], "constants": "theory", "runs": None, **stored}
