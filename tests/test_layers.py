@@ -7,8 +7,8 @@ from helpers import ROOT
 # Each package may import itself and those before it.
 LAYERS = [
     "core",
-    "migrations",
     "mdp",
+    "migrations",
     "envs",
     "agents",
     "tabular",
