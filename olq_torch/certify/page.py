@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from olq_torch.certify import plots
-from olq_torch.certify.mathml import typeset
-from olq_torch.certify.statements import NOTATION, statements
+from olq_torch.certify.statements import NOTATION, statements, typeset
 from olq_torch.migrations.folders import upgrade_certificate
 from olq_torch.reports import figures, page
 from olq_torch.reports.publishing import publishing
@@ -29,6 +28,7 @@ _STYLE = """<style>
 .aside { color: #444; font-size: 15px; } .claims .aside { display: block; font-size: 13px; }
 math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre",
        math; }
+mover > mo { padding-bottom: .15em; } /* or the bar merges with its letter in some fonts */
 </style>"""
 
 

@@ -15,8 +15,7 @@ def smaller_bonuses_figure(smaller: dict[str, Any], runs: dict[str, Any]) -> Fig
     sizes, regrets, failures = series["bonus"], series["gap_regret"], series["failed_seeds"]
     places, failed = np.arange(len(sizes)), failures > 0
     blue, orange, *_, grey = figures.COLOURS
-    figure, (axes,) = figures.new_figure(1, legend_rows=1)
-    figure.set_figwidth(8)
+    figure, (axes,) = figures.new_figure(1, width=8)
     axes.set_title("Smaller bonuses: observed, not proved", loc="left", fontweight="bold")
     axes.plot(places, regrets, color=grey, linewidth=1)
     axes.plot(places[~failed], regrets[~failed], "o", color=blue, label="optimism held")
@@ -35,15 +34,14 @@ def smaller_bonuses_figure(smaller: dict[str, Any], runs: dict[str, Any]) -> Fig
     across = "Bonus b, halved at each step from the one that was certified"
     figures.label_axes(axes, across, "Mean gap regret", log=is_log)
     axes.set_xticks(places, [f"{size:.3g}" if size >= 1 else f"{size:.2g}" for size in sizes])
-    figure.legend(loc="lower center", ncols=3, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3)
     return figure
 
 
 def bounds_figure(series: dict[str, list[float]]) -> Figure:
     """The axis suits the later bounds, since the first are the whole reward range."""
     steps, low, high = (series[name] for name in ("step", "policy_low", "optimal_high"))
-    figure, (axes,) = figures.new_figure(1, legend_rows=2)
-    figure.set_figwidth(7)
+    figure, (axes,) = figures.new_figure(1, width=7)
     axes.set_title("Both gains lie between the bounds", loc="left", fontweight="bold")
     axes.fill_between(steps, low, high, color=figures.COLOURS[-1], alpha=0.12, linewidth=0)
     axes.plot(steps, high, marker=".", label="no policy earns more", **figures.line_style(1))
@@ -55,7 +53,7 @@ def bounds_figure(series: dict[str, list[float]]) -> Figure:
         edge = min(room, high[0] - low[0]) / 20
         axes.set_ylim(max(low[0], low[-1] - room) - edge, min(high[0], high[-1] + room) + edge)
     figures.label_axes(axes, "Checking steps", "Long-run reward per step")
-    figure.legend(loc="lower center", ncols=2, frameon=False)
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
@@ -71,7 +69,7 @@ def margin_figures(certificate: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         ("optimism", margins, _plot_margin),
     ):
         if panels := {title: x["series"] for title, x in sources.items() if x and x["series"]}:
-            figure, all_axes = figures.new_figure(len(panels), legend_rows=0)
+            figure, all_axes = figures.new_figure(len(panels))
             for axes, (title, series) in zip(all_axes, panels.items(), strict=True):
                 axes.set_title(title, loc="left", fontweight="bold")
                 plot(axes, series)
@@ -84,7 +82,7 @@ def _plot_contraction(axes: Any, series: dict[str, list[float]]) -> None:
     axes.plot(series["found"], marker=".", label="worst vector found", **figures.line_style(0))
     axes.plot(series["promised"], label="claimed bound", **figures.line_style(1))
     figures.label_axes(axes, "Applications of the operator", "Span of v − V*, relative")
-    axes.legend(frameon=False)
+    axes.legend()
 
 
 def _plot_margin(axes: Any, series: dict[str, list[float]]) -> None:

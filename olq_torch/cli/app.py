@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import re
 import sys
@@ -12,7 +13,6 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from olq_torch.cli.encoding import spell_out_unprintables
 from olq_torch.core.errors import DivergenceError, InputError
 
 app = typer.Typer(
@@ -247,7 +247,8 @@ def main() -> None:
     # again and once more at exit, would take a third of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    spell_out_unprintables()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page lacks ρ and the like
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="olq")
     except (InputError, DivergenceError, OSError) as error:

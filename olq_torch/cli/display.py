@@ -104,7 +104,7 @@ def warn(text: str) -> None:
 def show_digest(digest: Any) -> None:
     for table in digest.tables:
         show_table(*table)
-    if len({group.env for group in digest.groups}) == 1:
+    if len({group.env for group in digest.groups}) == 1 and not console().options.ascii_only:
         _show_curves(digest.groups)
     for verdict in digest.verdicts:
         console().print(verdict, soft_wrap=True)

@@ -1,6 +1,5 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
-import codecs
 import csv
 import json
 import os
@@ -13,16 +12,6 @@ from typing import IO, Any
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
-
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Where cp1252 differs from Latin-1. The five bytes that it lacks stay as they are.
-_WINDOWS_1252 = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(0x80, 0xA0)}
 
 
 def check_file(path: Path, limit: int) -> None:
@@ -38,7 +27,7 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or _detect_encoding(data)
+    encoding = encoding or json.detect_encoding(data)  # UTF-8, -16 or -32, marked or not
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -58,10 +47,13 @@ def read_any_text(path: Path, limit: int, encoding: str | None = None) -> tuple[
     """
     check_file(path, limit)
     data = path.read_bytes()
-    is_marked = data.startswith(codecs.BOM_UTF8) or _detect_encoding(data) != "utf-8"
-    if encoding or is_marked or _is_utf8(data):
+    try:
         return _decode(data, encoding), []
-    text = data.decode("latin-1").translate(_WINDOWS_1252)
+    except InputError:
+        if encoding or json.detect_encoding(data) != "utf-8":
+            raise
+    # No statistical guess: a table has so few letters that € or £ would come out as one.
+    text = data.decode("cp1252", errors="backslashreplace")
     # Among other such bytes, a no-break space may be a letter, which must not be trimmed away.
     text = re.sub(r"(?<=[^\0-\x7f])\xa0(?![\d(-])|(?<![\d)])\xa0(?=[^\0-\x7f])", "\ufffd", text)
     note = (
@@ -71,25 +63,8 @@ def read_any_text(path: Path, limit: int, encoding: str | None = None) -> tuple[
     return _with_unix_lines(text), [note]
 
 
-def _is_utf8(data: bytes) -> bool:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
 def _with_unix_lines(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _detect_encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if data[:2].count(0) == 1:  # an ASCII character in UTF-16 with no mark
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def clean_name(text: str) -> str:

@@ -20,7 +20,7 @@ MOST_JITTER = 0.01  # of a panel's height, from one point to the next
 
 
 def curves_figure(groups: list[Group], styles: dict[str, Style], options: ReportOptions) -> Figure:
-    panels = _panels(groups, options.measure)
+    panels = _panels(groups, options.measure)[: layout.panels_that_fit(options)]
     if len(groups) > layout.MOST_BANDS and (option := _option_to_split_by(groups)):
         return _split_figure(groups, option, panels[0][0], options)
     legend = [(_entry(g, panels[0][0], options), styles[g.label]) for g in groups]
@@ -70,11 +70,11 @@ def _split_figure(groups: list[Group], option: str, measure: str, options: Repor
     names = list(dict.fromkeys(name for panel in cells.values() for _, name in panel))
     styles = {name: layout.ordered_style(place, len(names)) for place, name in enumerate(names)}
     legend = [*styles.items(), *((group.label, style) for group, style in others)]
-    figure, all_axes = layout.lay_out(len(cells), legend, options, shared=True, headed=True)
+    figure, all_axes = layout.lay_out(len(cells), legend, options, shared=True)
     for axes, (heading, panel) in zip(all_axes, cells.items(), strict=True):
         lines = [*((group, styles[name]) for group, name in panel), *others]
         _plot(axes, lines, measure, log=measure.endswith("regret"), bands=False)
-        axes.set_title(heading, fontsize=10)
+        axes.set_title(heading, fontsize="medium")
         if measure.endswith("regret"):  # the first steps are alike for all, and would take the room
             axes.set_xlim(left=max(groups[0].steps / 1000, axes.get_xlim()[0]))
     if all_axes[0].get_yscale() == "log":
@@ -162,9 +162,9 @@ def _keep_the_best_readable(axes: Any, groups: list[Group], measure: str) -> Non
         text = f"↑ {outside} learner{'s leave' if outside > 1 else ' leaves'} the scale"
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         place = {"transform": axes.transAxes, "ha": "right", "va": "top"}
-        axes.text(1, 1, text, fontsize=8, color="#555555", bbox=box, **place)
+        axes.text(1, 1, text, fontsize="small", color="#555555", bbox=box, **place)
 
 
 def _entry(group: Group, measure: str, options: ReportOptions) -> str:
     slope = growth_exponent(group, measure) if options.slopes else None
-    return layout.with_slope(group.label, "T", slope)
+    return layout.with_slope(group.label, "T", slope, options)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from olq_torch.reports import page
-from olq_torch.reports.statistics import show_number
+from olq_torch.reports.statistics import growth_exponent, show_number
 from olq_torch.sweeps.summary import Group
 
 STEADY_SHARE = 0.18  # of a run's regret, in each of its last two quarters; linear growth has 0.25
+STEADY_RATE = 0.9  # of its rate from T/8 to T/2, in each of them; T^0.8 ends at 0.81
 LEAST_MISTAKES = 40
 FAR_BEHIND = 5  # times the median
 NAMED_SEEDS, SOURCES = 3, 3  # for each learner
@@ -28,6 +29,11 @@ def stuck_notes(groups: list[Group]) -> Iterator[str]:
                 f"{len(stuck)} of {len(group.runs)} seeds" if len(group.runs) > 1 else "its seed"
             )
             finding = f"{who} is stuck on {count}: regret still grows in a straight line."
+            if (growth := growth_exponent(group, "gap_regret") or 1) < STEADY_RATE:
+                finding += (
+                    f" The mean's T^{growth:.2f} also reflects early learning and any other seeds, "
+                    "and will rise if this goes on."
+                )
             yield f"{finding} {_cases(stuck)}"
         median = np.median(group.finals("gap_regret"))
         behind = [run for run in group.runs if run["gap_regret"] > FAR_BEHIND * median > 0]
@@ -84,9 +90,12 @@ def describe_optimum(groups: list[Group]) -> str | None:
 def _stuck_runs(group: Group) -> Iterator[dict[str, Any]]:
     steps, curves = group.curve("gap_regret")
     for run, curve in zip(group.runs, curves if len(steps) > 3 else (), strict=False):
-        half, three_quarters, end = np.interp(steps[-1] * np.array([0.5, 0.75, 1]), steps, curve)
+        times = steps[-1] * np.array([1 / 8, 1 / 2, 3 / 4, 1])
+        early, *late = np.diff(np.interp(times, steps, curve)) / np.diff(times)  # regret a step
         sources = (run.get("breakdown") or {"sources": [{"visits": LEAST_MISTAKES}]})["sources"]
-        is_steady = min(three_quarters - half, end - three_quarters) >= STEADY_SHARE * end > 0
+        is_steady = (
+            min(late) >= max(STEADY_RATE * early, 4 * STEADY_SHARE * curve[-1] / steps[-1]) > 0
+        )
         if is_steady and sum(source["visits"] for source in sources) >= LEAST_MISTAKES:
             yield run
 

@@ -13,6 +13,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 STYLE: Any = {
     "font.size": 10,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -21,16 +23,19 @@ STYLE: Any = {
     "text.parse_math": False,  # a label such as $x is text
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
+NARROW = 4.5  # inches. Below this a figure is for one column of a paper, and gets smaller type.
+NARROW_STYLE = {
+    "font.size": 8,
+    "legend.fontsize": 7,
+    "legend.labelspacing": 0.2,
+    "legend.handletextpad": 0.4,
+    "figure.titlesize": "medium",
+}
 
 
-def new_figure(panels: int, legend_rows: int = 1) -> tuple[Figure, list[Any]]:
-    """Margins are set by hand: an automatic layout would draw everything twice."""
-    width, legend = max(4.1 * panels, 6.0), 0.22 * legend_rows + 0.1
-    height = 3.5 + legend
-    figure = Figure(figsize=(width, height))
-    margins = {"left": 0.8 / width, "right": 1 - 0.25 / width, "top": 1 - 0.4 / height}
-    grid = {**margins, "bottom": (legend + 0.55) / height, "wspace": 0.27}
-    return figure, list(figure.subplots(1, panels, squeeze=False, gridspec_kw=grid)[0])
+def new_figure(panels: int, width: float | None = None) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(width or max(4.1 * panels, 6.0), 3.8), layout="constrained")
+    return figure, list(figure.subplots(1, panels, squeeze=False)[0])
 
 
 def line_style(number: int) -> dict[str, Any]:
@@ -38,7 +43,8 @@ def line_style(number: int) -> dict[str, Any]:
 
 
 def label_axes(axes: Any, x: str, y: str, log: bool = False) -> None:
-    axes.set(xlabel=x, ylabel=y)
+    axes.set_xlabel(x, wrap=True)
+    axes.set_ylabel(y, wrap=True)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_minor_locator(NullLocator())
         if not log:
@@ -53,12 +59,17 @@ def save(figure: Figure, stem: Path) -> bytes:
     stem.parent.mkdir(parents=True, exist_ok=True)
     png = stem.with_name(f"{stem.name}.png")
     figure.savefig(png, dpi=150, pil_kwargs={"compress_level": 3})
+    figure.set_layout_engine(None)  # the PDF keeps the PNG's layout, which saves a pass
     figure.savefig(stem.with_name(f"{stem.name}.pdf"), metadata={"CreationDate": None})
     return png.read_bytes()
 
 
-def styled() -> Any:
-    return matplotlib.rc_context(STYLE)
+def is_narrow(size: tuple[float, float] | None) -> bool:
+    return size is not None and size[0] < NARROW
+
+
+def styled(size: tuple[float, float] | None = None) -> Any:
+    return matplotlib.rc_context(STYLE | (NARROW_STYLE if is_narrow(size) else {}))
 
 
 _WITH_PREFIX = EngFormatter(sep="")

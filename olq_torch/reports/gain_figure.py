@@ -17,11 +17,8 @@ def gains_figure(
 ) -> Figure:
     several_rules = len({gain.rule for gain in found}) > 1
     names = [gain.learner + f" over {gain.rule}" * several_rules for gain in found]
-    width, height = options.size or (7.0, 1.45 + 0.55 * len(found))
-    figure = Figure(figsize=(width, height))
-    left = min(0.3 + 0.085 * max(map(len, names)), width / 2)
-    box = {"left": left / width, "right": 0.97, "bottom": 0.55 / height, "top": 1 - 0.65 / height}
-    axes = figure.subplots(gridspec_kw=box)
+    figure = Figure(figsize=options.size or (7.0, 1.45 + 0.55 * len(found)), layout="constrained")
+    axes = figure.subplots()
     axes.axvline(0, color="#333333", linewidth=1)
     for row, gain in enumerate(found):
         _draw(axes, row, gain, styles[gain.learner]["color"])
@@ -32,7 +29,7 @@ def gains_figure(
     axes.grid(axis="y", visible=False)
     reach = max(map(abs, axes.get_xlim()))
     axes.set_xlim(min(axes.get_xlim()[0], -0.3 * reach), max(axes.get_xlim()[1], 0.3 * reach))
-    above: Any = {"transform": axes.get_xaxis_transform(), "fontsize": 9, "color": "#555555"}
+    above: Any = {"transform": axes.get_xaxis_transform(), "fontsize": "small", "color": "#555555"}
     axes.text(0, 1.03, "← worse  ", ha="right", **above)
     axes.text(0, 1.03, "  better →", ha="left", **above)
     layout.add_title(figure, f"{env}: gain over the rule", options)

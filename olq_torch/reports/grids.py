@@ -1,8 +1,8 @@
-"""Figures across the cells of a grid: the final result against each option that it varied."""
+"""Figures and tables of a grid: the final result against each option that it varied."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,7 +11,14 @@ from olq_torch.reports import layout
 from olq_torch.reports.figures import label_axes
 from olq_torch.reports.layout import Style
 from olq_torch.reports.options import ReportOptions
-from olq_torch.reports.statistics import NAMES, log_log_slope, main_measure, mean_interval
+from olq_torch.reports.statistics import (
+    NAMES,
+    log_log_slope,
+    main_measure,
+    mean_interval,
+    show_number,
+)
+from olq_torch.reports.tables import TextTable
 from olq_torch.sweeps.summary import Group
 
 # Theory bounds regret by powers of these. Against anything else a slope would mean nothing.
@@ -21,49 +28,97 @@ MOST_PANELS, MOST_LINES = 12, 20
 Points = dict[str, np.ndarray]  # by the option's value as text, the result of each seed
 
 
-def grid_figures(groups: list[Group], options: ReportOptions) -> Iterator[tuple[str, Figure]]:
-    for key in dict.fromkeys(key for group in groups for key in group.runs[0]["swept"]):
-        if key != "env.name" and (figure := _figure(key, groups, options)):
-            yield key, figure
+class Sweep(NamedTuple):
+    """The final results along one option that a grid varied."""
+
+    key: str
+    measure: str
+    values: dict[str, Any]  # by their text
+    results: dict[str, dict[str, Points]]  # by environment and learner, each without the option
+    baselines: list[Group]  # the learners that lack the option
+    steps: dict[str, int]  # by environment
 
 
-def _figure(key: str, groups: list[Group], options: ReportOptions) -> Figure | None:
-    measure, option = main_measure(groups, options.measure), key.partition(".")[2]
+def sweeps(groups: list[Group], options: ReportOptions) -> Iterator[Sweep]:
+    measure = main_measure(groups, options.measure)
     groups = [group for group in groups if len(group.finals(measure))]
-    values: dict[str, Any] = {}
-    panels: dict[str, dict[str, Points]] = defaultdict(lambda: defaultdict(dict))
-    for group in groups:
-        if key in (swept := group.runs[0]["swept"]):
-            env, name = (layout.without_option(x, option, swept[key]) for x in group[:2])
-            env, name = (env, group.label) if key.startswith("env.") else (group.env, name)
-            values[str(swept[key])] = swept[key]
-            panels[env][name][str(swept[key])] = group.finals(measure)
+    for key in dict.fromkeys(key for group in groups for key in group.runs[0]["swept"]):
+        found = Sweep(key, measure, {}, defaultdict(lambda: defaultdict(dict)), [], {})
+        for group in groups:
+            if key in (swept := group.runs[0]["swept"]):
+                env, name = (layout.without_option(x, _option(key), swept[key]) for x in group[:2])
+                env, name = (env, group.label) if key.startswith("env.") else (group.env, name)
+                found.values[str(swept[key])], found.steps[env] = swept[key], group.steps
+                found.results[env][name][str(swept[key])] = group.finals(measure)
+        found.baselines.extend(
+            g for g in groups if g.env in found.results and key not in g.runs[0]["swept"]
+        )
+        if key != "env.name" and len(found.values) > 1:
+            yield found
+
+
+def sweep_table(sweep: Sweep) -> TextTable:
+    """A row for each learner, and a column for each value."""
+    rows = []
+    for env, lines in sweep.results.items():
+        flat = {
+            g.label: dict.fromkeys(sweep.values, g.finals(sweep.measure))
+            for g in sweep.baselines
+            if g.env == env
+        }
+        for name, points in (lines | flat).items():
+            learner = f"{name} on {env}" if len(sweep.results) > 1 else name
+            rows.append([learner, *(_cell(points.get(value)) for value in sweep.values)])
+    where = f" on {next(iter(sweep.results))}" * (len(sweep.results) == 1)
+    lengths = " or ".join(f"{steps:,}" for steps in sorted({*sweep.steps.values()}))
+    title = (
+        f"{NAMES[sweep.measure]} by {_option(sweep.key)}{where}, at T = {lengths}: "
+        "means over seeds, with 95% intervals"
+    )
+    return TextTable(
+        title, ["Learner", *(f"{_option(sweep.key)} = {x}" for x in sweep.values)], rows
+    )
+
+
+def _cell(seeds: np.ndarray | None) -> str:
+    if seeds is None:
+        return "–"
+    mean, margin = float(seeds.mean()), float(f"{mean_interval(seeds)[1] - seeds.mean():.2g}")
+    return show_number(mean) + f" ± {show_number(margin)}" * (len(seeds) > 1)
+
+
+def _option(key: str) -> str:
+    return key.partition(".")[2]
+
+
+def sweep_figure(sweep: Sweep, options: ReportOptions) -> Figure | None:
+    """None if it would be too crowded to read."""
+    key, measure, values, panels, baselines, steps = sweep
+    option = _option(key)
     names = list(dict.fromkeys(name for lines in panels.values() for name in lines))
-    if len(values) < 2 or len(panels) > MOST_PANELS or len(names) > MOST_LINES:
+    if len(panels) > MOST_PANELS or len(names) > MOST_LINES:
         return None
 
     is_log = all(type(value) in (int, float) and value > 0 for value in values.values())
     places = values if is_log else {text: place for place, text in enumerate(values)}
-    baselines = [g for g in groups if g.env in panels and not g.runs[0]["swept"].keys() & {key}]
     styles = _styles(names, list(dict.fromkeys(group.label for group in baselines)))
     legend = {name: name for name in styles}
     is_size = key.startswith("env.") and option in SIZES and is_log and measure.endswith("regret")
     if options.slopes and is_size and len(panels) == 1:
         for name, points in next(iter(panels.values())).items():
             slope = log_log_slope(*_line(points, places)[:2])
-            legend[name] = layout.with_slope(name, option, slope)
+            legend[name] = layout.with_slope(name, option, slope, options)
 
     entries = [(legend[name], style) for name, style in styles.items()]
-    figure, all_axes = layout.lay_out(len(panels), entries, options, headed=len(panels) > 1)
+    figure, all_axes = layout.lay_out(len(panels), entries, options)
     for axes, (env, lines) in zip(all_axes, panels.items(), strict=True):
         flat = [(g.finals(measure).mean(), styles[g.label]) for g in baselines if g.env == env]
         _plot(axes, lines, places, styles, flat, log=measure.endswith("regret"))
-        steps = next(g.steps for g in groups if g.env.split(" ")[0] == env.split(" ")[0])
         axes.set_xscale("log" if is_log else "linear")
-        label_axes(axes, option, f"{NAMES[measure]} at T = {steps:,}", log=True)
+        label_axes(axes, option, f"{NAMES[measure]} at T = {steps[env]:,}", log=True)
         shown = sorted(places, key=places.__getitem__)[:: 1 + len(places) // 10]
         axes.set_xticks([places[text] for text in shown], shown)
-        axes.set_title(env * (len(panels) > 1), fontsize=10)
+        axes.set_title(env * (len(panels) > 1), fontsize="medium")
     where = f" on {next(iter(panels))}" * (len(panels) == 1)
     layout.add_title(figure, f"{NAMES[measure]} against {option}{where}", options)
     return figure

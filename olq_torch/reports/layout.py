@@ -8,7 +8,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from olq_torch.reports.figures import COLOURS, DASHES, line_style
+from olq_torch.reports.figures import COLOURS, DASHES, is_narrow, line_style
 from olq_torch.reports.options import ReportOptions
 from olq_torch.sweeps.summary import Group
 
@@ -16,58 +16,47 @@ Style = dict[str, Any]
 Legend = list[tuple[str, Style]]
 MOST_COLUMNS = 3
 MOST_BANDS = 6  # more would hide the lines
-_LETTER, _LINE = 0.072, 0.2  # inches, in the legend
+LEAST_PANEL_WIDTH = 2.0  # inches
 
 
 def lay_out(
-    panels: int, legend: Legend, options: ReportOptions, shared: bool = False, headed: bool = False
+    panels: int, legend: Legend, options: ReportOptions, shared: bool = False
 ) -> tuple[Figure, list[Any]]:
-    """`shared` panels have one scale; `headed` ones have a heading, with or without titles.
-
-    Margins are set by hand: an automatic layout would draw everything twice.
-    """
+    """Panels above their legend. `shared` panels have one scale."""
     rows = math.ceil(panels / MOST_COLUMNS)
     columns = math.ceil(panels / rows)
-    width = options.size[0] if options.size else max((3.3 if shared else 4.2) * columns, 6.0)
-    entry = 0.65 + _LETTER * max(len(label) for label, _ in legend)
-    legend_columns = max(1, min(len(legend), int(width / entry)))
-    legend_height = _LINE * math.ceil(len(legend) / legend_columns) + 0.12
-    top = 0.12 + 0.26 * (options.titles + headed)
-    panel_height = 3.5 if rows == 1 else 2.9
-    height = options.size[1] if options.size else rows * panel_height + legend_height + top - 0.3
-    panel_width, room = (width - 1) / columns, max(height - legend_height - top - 0.5, 0.4)
-    grid = {
-        "left": 0.75 / width,
-        "right": 1 - 0.22 / width,
-        "top": 1 - top / height,
-        "bottom": 1 - (top + room) / height,
-        "wspace": (0.35 if shared else 0.95) / panel_width,
-        "hspace": 0.75 / (room / rows),
-    }
-    figure = Figure(figsize=(width, height))
-    all_axes = figure.subplots(
-        rows, columns, sharey=shared, squeeze=False, gridspec_kw=grid
-    ).ravel()
+    usual = max((3.3 if shared else 4.2) * columns, 6.0), 3.6 if rows == 1 else 2.9 * rows
+    figure = Figure(figsize=options.size or usual, layout="constrained")
+    all_axes = figure.subplots(rows, columns, sharey=shared, squeeze=False).ravel()
     for spare in all_axes[panels:]:
         spare.remove()
-    figure.legend(
-        [Line2D([], [], **style) for _, style in legend],
-        [label for label, _ in legend],
-        loc="lower center",
-        ncols=legend_columns,
-        frameon=False,
-        fontsize=9,
-        handlelength=2.6,
-        columnspacing=1.2,
-        borderaxespad=0.2,
-    )
+    legend_height = _add_legend(figure, legend)
+    if not options.size:
+        figure.set_figheight(usual[1] + legend_height)
     return figure, list(all_axes[:panels])
+
+
+def _add_legend(figure: Figure, legend: Legend) -> float:
+    """In as few rows as the figure's width allows. Returns its height in inches."""
+    lines = [Line2D([], [], **style) for _, style in legend]
+    look: Any = {"handlelength": 2.4, "columnspacing": 1.0, "borderaxespad": 0.1, "borderpad": 0.1}
+    for columns in sorted({math.ceil(len(legend) / n) for n in range(1, len(legend) + 1)})[::-1]:
+        labels = [label for label, _ in legend]
+        made = figure.legend(lines, labels, loc="outside lower center", ncols=columns, **look)
+        if (box := made.get_window_extent()).width <= 0.98 * figure.bbox.width or columns == 1:
+            break
+        made.remove()
+    return float(box.height / figure.dpi)
+
+
+def panels_that_fit(options: ReportOptions) -> int:
+    """How many of the panels that show one experiment in several ways there is room for."""
+    return max(int(options.size[0] / LEAST_PANEL_WIDTH), 1) if options.size else MOST_COLUMNS
 
 
 def add_title(figure: Figure, text: str, options: ReportOptions) -> None:
     if options.titles:
-        width, height = figure.get_size_inches()
-        figure.suptitle(text, x=0.75 / width, y=1 - 0.08 / height, ha="left", fontweight="bold")
+        figure.suptitle(text, x=0.01, ha="left", fontweight="bold", wrap=True)
 
 
 def hide_inner_y_labels(all_axes: Sequence[Any]) -> None:
@@ -109,5 +98,9 @@ def without_option(label: str, option: str, value: Any) -> str:
     return f"{label} ".replace(f" {option}={value} ", " ").strip()
 
 
-def with_slope(label: str, variable: str, slope: float | None) -> str:
-    return label if slope is None else f"{label}  (slope {round(slope, 2) + 0:.2f} in {variable})"
+def with_slope(label: str, variable: str, slope: float | None, options: ReportOptions) -> str:
+    if slope is None:
+        return label
+    number = f"{round(slope, 2) + 0:.2f}"
+    is_brief = is_narrow(options.size)
+    return f"{label} (slope {number})" if is_brief else f"{label}  (slope {number} in {variable})"

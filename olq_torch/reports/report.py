@@ -13,12 +13,12 @@ from olq_torch.core.files import local_path
 from olq_torch.reports import diagnosis, figures, gains, layout, page, switching
 from olq_torch.reports.curves import curves_figure
 from olq_torch.reports.gain_figure import gains_figure
-from olq_torch.reports.grids import grid_figures
+from olq_torch.reports.grids import sweep_figure, sweep_table, sweeps
 from olq_torch.reports.options import ReportOptions
 from olq_torch.reports.publishing import publishing
 from olq_torch.reports.selection import select
 from olq_torch.reports.statistics import comparison, main_measure, ratios
-from olq_torch.reports.tables import TextTable, ratio_tables, text_tables, write_tables
+from olq_torch.reports.tables import TextTable, ratio_tables, text_tables, write_latex, write_tables
 from olq_torch.sweeps.folder import RESULTS
 from olq_torch.sweeps.plan import folder_names
 from olq_torch.sweeps.summary import Group
@@ -66,7 +66,7 @@ def report_figures(folders: PathLike | Sequence[PathLike], **options: Any) -> di
     """
     chosen = ReportOptions.parse(options, "report")
     paths = [folders] if isinstance(folders, str | os.PathLike) else folders
-    with figures.styled():
+    with figures.styled(chosen.size):
         return dict(_figures(select(list(map(Path, paths)), chosen).groups, chosen))
 
 
@@ -112,8 +112,8 @@ def _draft_report(
             pieces.append(page.element("h2", "Over all environments"))
             pieces += [page.table(*table) for table in ratio_tables(overall)]
             pieces.append(page.element("p", RATIO_METHOD, "aside"))
-        with figures.styled():
-            pieces += _results(groups, rows, out / "figures", options)
+        with figures.styled(options.size):
+            pieces += _results(groups, rows, out, options)
         pieces += [page.element("h2", "Notes and method")]
         pieces += [page.element("p", note, "note") for note in notes]
         pieces += [page.element("p", text) for text in _methods(rows, bool(gain_rows))]
@@ -146,8 +146,9 @@ def _methods(rows: list[dict[str, Any]], has_rules: bool) -> list[str]:
 
 def _figures(groups: list[Group], options: ReportOptions) -> Iterator[tuple[str, Figure]]:
     """One at a time, since a large grid has many."""
-    for key, figure in grid_figures(groups, options):
-        yield f"by-{key}", figure
+    for sweep in sweeps(groups, options) if groups else ():
+        if figure := sweep_figure(sweep, options):
+            yield f"by-{sweep.key}", figure
     for env, own in _by_env(groups).items():
         for suffix, figure in _env_figures(own, _styles(groups), options).items():
             yield env + suffix, figure
@@ -181,16 +182,20 @@ def _presets(groups: list[Group]) -> list[str]:
 
 
 def _results(
-    groups: list[Group], rows: list[dict[str, Any]], folder: Path, options: ReportOptions
+    groups: list[Group], rows: list[dict[str, Any]], out: Path, options: ReportOptions
 ) -> Iterator[str]:
-    by_env = _by_env(groups)
+    by_env, folder = _by_env(groups), out / "figures"
     keys = [f"by-{key}" for group in groups for key in group.runs[0]["swept"]]
     extras = [env + suffix for env in by_env for suffix in ("-gain", "-policy")]
     files = folder_names(list(dict.fromkeys([*by_env, *keys, *extras])))
-    for key, figure in grid_figures(groups, options):
-        png = figures.save(figure, folder / files[f"by-{key}"])
-        yield page.element("h2", f"Against {key}")
-        yield page.image(png, f"Final results against {key}")
+    for sweep in sweeps(groups, options):
+        name, table = files[f"by-{sweep.key}"], sweep_table(sweep)
+        write_latex(out / "tables" / f"{name}.tex", [table])
+        yield page.element("h2", f"Against {sweep.key}")
+        if figure := sweep_figure(sweep, options):
+            png = figures.save(figure, folder / name)
+            yield page.image(png, f"Final results against {sweep.key}")
+        yield page.table(*table)
     for env, own in by_env.items():
         drawn = _env_figures(own, _styles(groups), options)
         pngs = {end: figures.save(x, folder / files[env + end]) for end, x in drawn.items()}

@@ -49,7 +49,7 @@ def policy_figure(groups: list[Group], options: ReportOptions) -> Figure | None:
     actions = {int(a): name for visits in stored for a, name in visits["actions"].items()}
     colours = _colours(sorted(actions))
     legend = _legend(samples, actions, colours)
-    figure, all_axes = layout.lay_out(len(samples), legend, options, shared=True, headed=True)
+    figure, all_axes = layout.lay_out(len(samples), legend, options, shared=True)
     shown = most_telling(samples)
     edges = [_edges(samples, column) for column in shown]
     for axes, sample in zip(all_axes, samples, strict=True):
@@ -110,7 +110,7 @@ def _draw(
     extent = [end for ends in edges for end in (ends[0], ends[-1])]
     axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     axes.grid(visible=False)
-    axes.set_title(heading, fontsize=10)
+    axes.set_title(heading, fontsize="medium", wrap=True)
 
 
 def _edges(samples: list[Sample], column: int) -> Array:

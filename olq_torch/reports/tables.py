@@ -9,7 +9,14 @@ from olq_torch.reports.statistics import NAMES, show_number
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "[": "{[}"}
+    | {
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "–": "--",
+        "±": r"$\pm$",
+        "[": "{[}",
+    }
 )
 
 
@@ -72,9 +79,15 @@ def write_tables(
     for name, rows in (("comparison", comparison), ("ratios", ratios), ("gains", gains)):
         if rows:
             write_csv(folder / f"{name}.csv", list(rows[0]), (list(row.values()) for row in rows))
-    with replacing(folder / "comparison.tex") as stream:
+    write_latex(
+        folder / "comparison.tex", text_tables(comparison, brief=True) + ratio_tables(ratios)
+    )
+
+
+def write_latex(path: Path, tables: list[TextTable]) -> None:
+    with replacing(path) as stream:
         stream.write("% Needs \\usepackage{booktabs}.\n")
-        stream.writelines(map(_latex, text_tables(comparison, brief=True) + ratio_tables(ratios)))
+        stream.writelines(map(_latex, tables))
 
 
 def _three_digits(x: float) -> str:

@@ -177,7 +177,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
-def test_output_in_a_legacy_code_page_is_spelled_out(olq_cli, monkeypatch, encoding):
+def test_output_in_a_legacy_code_page_is_escaped(olq_cli, monkeypatch, encoding):
     stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
     monkeypatch.setattr("sys.stdout", stream)
     for command in (
@@ -186,7 +186,7 @@ def test_output_in_a_legacy_code_page_is_spelled_out(olq_cli, monkeypatch, encod
         "run --env attempts --steps 99 --seeds 1",
     ):
         assert olq_cli(*command.split())[0] == 0
-    assert "Optimal gain rho*" in stream.buffer.getvalue().decode(encoding)
+    assert r"Optimal gain \u03c1*" in stream.buffer.getvalue().decode(encoding)
 
 
 def test_the_subpackages_need_no_import_of_their_own():

@@ -10,10 +10,13 @@ import pytest
 from helpers import Recorder
 
 import olq_torch as olq
+from olq_torch.reports.diagnosis import stuck_notes
+from olq_torch.reports.options import ReportOptions
 from olq_torch.reports.report import write_report
 from olq_torch.sweeps import executors, sweep
 from olq_torch.sweeps.config import build_config
 from olq_torch.sweeps.own_objects import OwnObjects
+from olq_torch.sweeps.summary import Group
 from olq_torch.sweeps.worker import work
 
 MACHINE = """state,action,next_state,probability,reward
@@ -79,6 +82,42 @@ def test_it_names_the_gain_the_stuck_seed_and_its_wrong_action(tmp_path, monkeyp
         "good run run worn repair ✗ limp in 1 of 4",
     ):
         assert sentence in text
+
+
+@pytest.mark.parametrize(
+    ("regret", "is_stuck"),
+    [(lambda t: t**0.74, False), (lambda t: t**0.85, False), (lambda t: 20_000 + t, True)],
+)
+def test_only_a_straight_line_is_called_stuck(regret, is_stuck):
+    rows = [{"step": t, "gap_regret": regret(t)} for t in range(1000, 100_001, 1000)]
+    run = {"agent": "a", "seed": 0, "gap_regret": rows[-1]["gap_regret"]}
+    notes = "".join(stuck_notes([Group("e", "a", [run], [rows])]))
+    assert ("is stuck" in notes, "also reflects early learning" in notes) == (is_stuck, is_stuck)
+
+
+def test_a_column_wide_figure_shows_all_its_text_and_has_room_for_its_lines(sizes, grid):
+    size = 3.25, 2.4
+    drawn = olq.report_figures(sizes, size=size) | olq.report_figures(grid, size=size)
+    for name, figure in drawn.items():
+        figure.draw_without_rendering()
+        texts = [x for axes in figure.axes for x in (axes.xaxis.label, axes.yaxis.label)]
+        for part in (*texts, *figure.texts, *figure.legends):
+            corners = part.get_window_extent().get_points()
+            assert ((corners >= 0) & (corners <= figure.bbox.max)).all(), (name, part)
+        assert figure.legends[0].get_window_extent().height < figure.bbox.height / 5
+        assert figure.axes[0].get_position().height > 0.4
+
+
+def test_a_grid_gives_one_table_of_learners_by_the_swept_value(sizes, tmp_path):
+    write_report([sizes], tmp_path, options=ReportOptions(size=(2, 2)))
+    lines = (tmp_path / "tables" / "by-env.size.tex").read_text().splitlines()
+    header, ours, uniform = (line.split(" & ") for line in lines if " & " in line)
+    assert (header[:2], ours[0], uniform[0]) == (["Learner", "size = 4"], "olq", "uniform")
+    first, second = json.loads((sizes / "summary.json").read_text())["runs"][:2]
+    mean, margin = (float(x.replace(",", "")) for x in ours[1].split(r"$\pm$"))
+    regrets = np.array([first["gap_regret"], second["gap_regret"]])
+    assert mean == pytest.approx(regrets.mean(), rel=1e-3)
+    assert margin == pytest.approx(12.706 * np.ptp(regrets) / 2, rel=0.05)
 
 
 def test_a_large_model_gets_a_small_page(tmp_path):
