@@ -27,7 +27,7 @@ class Queue(gymnasium.Env):
 
 
 class Clinic(gymnasium.Env):
-    """Two lines. It draws for a service only if someone waits, so its stream can slip."""
+    """Two lines. It makes the same draws whatever the action, so policies stay paired."""
 
     def __init__(self):
         self.observation_space, self.action_space = Box(0, np.inf, (2,)), Discrete(2)
@@ -39,8 +39,8 @@ class Clinic(gymnasium.Env):
 
     def step(self, action):
         lines, draw = self.lines, self.np_random.random
-        arrivals = draw() < 0.3, draw() < 0.2
-        if lines[action] and draw() < (0.8, 0.5)[action]:
+        arrivals, service = (draw() < 0.3, draw() < 0.2), draw()
+        if lines[action] and service < (0.8, 0.5)[action]:
             lines[action] -= 1
         self.lines = lines = [lines[0] + arrivals[0], lines[1] + arrivals[1]]
         return np.array(lines, np.float32), -lines[0] - 3.0 * lines[1], False, False, {}

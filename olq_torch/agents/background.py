@@ -31,6 +31,7 @@ class Background(NamedTuple):
     @classmethod
     def of(cls, task: Task) -> Self:
         model = task.model
+        lacks_actions = model is not None and model.stand_in is not None
         return cls(
             state_names=list(map(str, model.state_names)) if model and model.state_names else None,
             action_names=(
@@ -39,7 +40,7 @@ class Background(NamedTuple):
             model=_checksum(model) if model else None,
             origin=task.origin,
             time_limit=task.limit_in_force and int(task.limit_in_force),
-            has_masks=task.obeys_masks,
+            has_masks=task.obeys_masks and (task.offers_masks or lacks_actions),
         )
 
     def to_text(self) -> str:

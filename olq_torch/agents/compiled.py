@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from olq_torch.agents.action_sets import ActionSets
+from olq_torch.agents.export import TableValues
 from olq_torch.agents.loop import World, compile_loop
 from olq_torch.agents.rewards import RewardScale
 from olq_torch.agents.scaling import ScaledLearner
@@ -177,6 +178,10 @@ class CompiledAgent(ScaledLearner):
         best = best_allowed(self.preferences(slice(None)).numpy(), ~self._sets.absent)
         return (best[:, None] == np.arange(self.actions)).astype(np.float64)
 
+    @property
+    def learned_with_masks(self) -> bool:
+        return bool(self._sets.restricted[0])
+
     def advance(self, world: World, steps: int) -> None:
         """Simulate and learn for `steps` steps, all in compiled code."""
         self._check_spaces(world.visits.shape)
@@ -207,6 +212,13 @@ class CompiledAgent(ScaledLearner):
 
     def _greedy(self, s: int, allowed: np.ndarray) -> int:
         return int(best_allowed(self.preferences(s).numpy(), allowed))
+
+    def _greedy_values(self) -> torch.nn.Module:
+        return TableValues(self.observation_space, self._ranking())
+
+    def _ranking(self) -> np.ndarray:
+        """[S, A]: each state's actions, in the order in which `_greedy` prefers them."""
+        return np.argsort(-self.preferences(slice(None)).double().numpy(), axis=1, kind="stable")
 
     def _update(self, step: Step) -> None:
         s, s2 = self._states.index(step.observation), self._states.index(step.next_observation)

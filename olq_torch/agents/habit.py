@@ -99,11 +99,18 @@ class HabitAgent(CompiledAgent):
         votes = self._votes(states) * allowed
         best, unsure = votes.argmax(axis=1), ~votes.any(axis=1)
         if unsure.any():
-            scores = np.where(self.tried(states), self.preferences(states).numpy(), -np.inf)
-            if (new := self._is_new(states)).any():
-                scores[new] = ways_back(self.habit)
-            best[unsure] = best_allowed(scores, allowed)[unsure]
+            best[unsure] = best_allowed(self._fallback_scores(states), allowed)[unsure]
         return best
+
+    def _ranking(self) -> np.ndarray:
+        votes = self._votes(slice(None)).astype(np.float64)
+        return np.lexsort((-np.where(votes > 0, 0, self._fallback_scores(slice(None))), -votes))
+
+    def _fallback_scores(self, states: slice) -> np.ndarray:
+        scores = np.where(self.tried(states), self.preferences(states).numpy(), -np.inf)
+        if (new := self._is_new(states)).any():
+            scores[new] = ways_back(self.habit)
+        return scores
 
     def _votes(self, states: slice) -> np.ndarray:
         """None count where masks vary, or if the learner was mostly told what to play."""

@@ -4,8 +4,10 @@ import copy
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 
 from olq_torch.agents.background import Background, check_spaces
+from olq_torch.agents.export import ExportedPolicy
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import check_seed
@@ -89,6 +91,23 @@ class Learner:
             self._held = copy.deepcopy(step)
         else:
             self._update(step)
+
+    def export_policy(self) -> torch.nn.Module:
+        """A frozen copy of the greedy policy, on the CPU: `policy(observations, mask)` → actions.
+
+        The mask is required if the agent learned with masks.
+        """
+        with torch.device("cpu"), torch.inference_mode(False):
+            return ExportedPolicy(self._greedy_values(), self.action_space, self.learned_with_masks)
+
+    @property
+    def learned_with_masks(self) -> bool:
+        """Whether a mask or a model has ever denied it an action."""
+        return False
+
+    def _greedy_values(self) -> torch.nn.Module:
+        """From raw observations to [B, A], whose best among any allowed actions is greedy."""
+        raise InputError(f"{type(self).__name__} has no greedy policy to export.")
 
     def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:
         """The number of an action that `mask` allows."""

@@ -10,14 +10,14 @@ from olq_torch.agents.learner import Learner
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.files import check_format
-from olq_torch.core.options import import_object
+from olq_torch.core.imports import import_object
 from olq_torch.envs.masks import Mask
 from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import Indexer, Space, index_states, is_finite
 from olq_torch.envs.task import Task
 
 FORMAT = 1
-ASKINGS = 1000  # the least, over all states, by which a rule that draws at random shows itself
+ASKINGS = 2000  # the least, over all states, by which a rule that is no table shows itself
 FORBIDDEN_NOTE = (
     "The rule chose actions that a state lacks, and the state's first action was played instead. "
     "A rule can avoid that by taking a second argument, `mask`."
@@ -73,41 +73,64 @@ class RuleAgent(Learner):
             raise InputError("The learner rule needs a function: use --rule, or its option policy.")
         self._rule = Rule(self.options.policy, action_space)
         self._available: np.ndarray | None = None
-        self._table: np.ndarray | None = None
+        self._counts: np.ndarray | None = None  # [S, A] of its answers, where there is a model
+        self._was_asked = self._varies = False
         self.notes: list[str] = []
 
     def prepare(self, task: Task, steps: int) -> None:
         self.differences = self.check_fit(task)  # it has learned nothing that could mislead it
-        self._available, self._table = task.model.available if task.model else None, None
+        self._available, self._counts = None, None
+        self._was_asked = self._varies = False
+        if task.model:
+            self._available = task.model.available
+            self._start_counting()
 
     def policy(self) -> np.ndarray:
-        """[S, A]: how often the rule gave each action, when it was asked about each state."""
-        if self._table is None:
-            states = index_states(self.observation_space)
-            counts = np.zeros((states.size, self._actions.size))
-            for s in list(range(states.size)) * max(2, ASKINGS // states.size):
+        """[S, A]: how often the rule gave each action, in play and when asked about each state."""
+        counts = self._start_counting() if self._counts is None else self._counts
+        if not self._was_asked:
+            self._was_asked, states = True, self._states
+            # In shuffled order, so that a rule which remembers meets a state after many others.
+            asked = np.tile(np.arange(states.size), max(2, ASKINGS // states.size))
+            for s in np.random.default_rng(0).permutation(asked).tolist():
                 mask = None if self._available is None else self._available[s].copy()
-                counts[s, self._act(states.element(s), True, mask)] += 1
-            self._table = counts / counts.sum(axis=1, keepdims=True)
-        return self._table.copy()
+                with contextlib.suppress(Exception):  # it need not know states that it never meets
+                    self._act(states.element(s), True, mask)
+        known = np.where(counts.any(axis=1, keepdims=True), counts, 1.0)
+        return known / known.sum(axis=1, keepdims=True)
 
     def has_exact_policy(self) -> bool:
-        """False for a rule that draws at random or remembers: `policy` is then only a sample."""
-        return bool((self.policy().max(axis=1) == 1).all())
+        """False for a rule that draws at random or remembers: `policy` is then only a sample.
+
+        It is asked out of turn only if its play so far looks like a table's.
+        """
+        return not self._has_varied() and bool((self.policy().max(axis=1) == 1).all())
+
+    def _has_varied(self) -> bool:
+        counts = self._counts
+        return self._varies or (counts is not None and bool(((counts > 0).sum(axis=1) > 1).any()))
+
+    def _start_counting(self) -> np.ndarray:
+        self._states = index_states(self.observation_space)
+        self._counts = np.zeros((self._states.size, self._actions.size))
+        return self._counts
 
     def state_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, "steps": self.steps, "notes": list(self.notes)}
+        state = {"format": FORMAT, "steps": self.steps, "notes": list(self.notes)}
+        return state | {"varies": self._has_varied()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         check_format(state.get("format"), FORMAT, "The saved rule")
         self.steps, self.notes = state["steps"], list(state["notes"])
+        self._varies = state.get("varies", False)
 
     def _act(self, observation: Any, greedy: bool, mask: Mask) -> int:
         a = self._actions.index(self._rule(observation, mask))
-        if mask is None or mask[a]:
-            return a
-        self.notes = [FORBIDDEN_NOTE]
-        return int(mask.argmax())
+        if mask is not None and not mask[a]:
+            self.notes, a = [FORBIDDEN_NOTE], int(mask.argmax())
+        if self._counts is not None:
+            self._counts[self._states.index(observation), a] += 1
+        return a
 
     def _update(self, step: Step) -> None:
         self.steps += 1

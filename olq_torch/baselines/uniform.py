@@ -8,6 +8,7 @@ import torch
 
 from olq_torch.agents.compiled import CompiledAgent
 from olq_torch.core.choices import uniform_among
+from olq_torch.core.errors import InputError
 from olq_torch.core.jit import Table, hot
 from olq_torch.core.random import Purpose, below, derive_seed
 
@@ -44,6 +45,9 @@ class Uniform(CompiledAgent):
     def policy(self) -> np.ndarray:
         allowed = ~self._sets.absent
         return allowed / allowed.sum(axis=1, keepdims=True)
+
+    def _ranking(self) -> np.ndarray:
+        raise InputError("The learner uniform plays at random, and has no greedy policy to export.")
 
     @cached_property
     def _spare_rng(self) -> np.random.Generator:

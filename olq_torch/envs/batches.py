@@ -34,7 +34,7 @@ class Nested(Sequence[Any]):
 def from_vector(space: Any, stacked: Any, lanes: int) -> Batch:
     """A copy of what a vector environment gave. `space` is that of a single one."""
     if isinstance(space, ARRAY_SPACES):
-        return np.array(stacked.cpu() if hasattr(stacked, "cpu") else stacked)
+        return np.array(stacked.numpy(force=True) if hasattr(stacked, "cpu") else stacked)
     if isinstance(space, spaces.Dict | spaces.Tuple) and len(space):
         return Nested(_each(space.spaces, lambda key: from_vector(space[key], stacked[key], lanes)))
     return list(map(calls.kept, iterate(batch_space(space, lanes), stacked)))

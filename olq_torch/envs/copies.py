@@ -1,26 +1,28 @@
-"""A copy of an environment that behaves like the original, and leaves the original alone.
-
-`copy.deepcopy` alone is not enough. It parts arrays that share memory, and it copies no functions,
-so that a wrapper's lambda would go on reading the original.
-"""
+"""One copy of an environment, where `copy.deepcopy` gives one that behaves like the original."""
 
 import contextlib
 import copy
 import dis
+import gc
+import random
 import types
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium.utils import EzPickle
+from gymnasium.vector import AsyncVectorEnv
 
-from olq_torch.envs.layers import layers, without_onlookers
+from olq_torch.envs.layers import all_layers, without_onlookers
 from olq_torch.envs.memory import shared_blocks
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.mdp.model import FiniteMDP
 
 DEPTH = 4  # references that are followed from a function in search of the original
-_LIBRARIES = ("gymnasium", "olq_torch", "builtins", "typing", "numpy", "torch")
+_LIBRARIES = ("gymnasium", "olq_torch", "builtins", "typing", "numpy", "scipy", "torch")
+# A copy goes on drawing from these, as the original does. SciPy's distributions hold NumPy's.
+_GLOBAL_GENERATORS = (random._inst, np.random.mtrand._rand, torch.default_generator)
 
 
 def faithful_copy(env: Any) -> Any | None:
@@ -32,53 +34,47 @@ def faithful_copy(env: Any) -> Any | None:
 
 
 def _copy(env: Any) -> Any | None:
-    # Models never change, and can be large.
-    models = [x for layer in layers(env) for x in vars(layer).values() if isinstance(x, FiniteMDP)]
-    memo: dict[int, Any] = {id(model): model for model in models}
-    first = dict(memo)
-    twin = copy.deepcopy(env, first)
-    originals = first[id(first)]  # deepcopy keeps everything that it copied alive in this list
-    search = _Search({id(original) for original in originals})
-
-    if any(search.reaches(method) for layer in layers(env) for method in _own_methods(layer)):
+    stack = all_layers(env)
+    if any(isinstance(layer, AsyncVectorEnv) or _drops_state(layer) for layer in stack):
         return None
-    for function in [x for original in originals for x in _functions_in(original)]:
-        if search.reaches(function) and not isinstance(function, types.FunctionType):
-            return None
-    memo |= {key: place.view(block) for key, (block, place) in shared_blocks(originals).items()}
-    if len(memo) > len(models) or search.functions:
-        memo |= {id(function): _blank_twin(function) for function in search.functions}
-        twin = copy.deepcopy(env, memo)
-        for function in list(search.functions):
-            _redirect(function, memo, search)
-    for original, copied in zip(layers(env), layers(twin), strict=True):
-        if isinstance(original, EzPickle):
+    # Models and a vector's makers never change, so the copy shares them.
+    fields = [field for layer in stack for field in vars(layer).items()]
+    fixed = [x for name, x in fields if isinstance(x, FiniteMDP) or name == "env_fns"]
+    shared: dict[int, Any] = {id(x): x for x in (*fixed, *_GLOBAL_GENERATORS)}
+    twin = copy.deepcopy(env, memo := dict(shared))
+    originals = memo[id(memo)]  # deepcopy lists here everything that it copied
+
+    # Functions are not copied, so one that reads the original would do so from the copy too.
+    functions = [x for original in originals for x in _functions_in(original)]
+    functions += [method for layer in stack for method in _own_methods(layer)]
+    ids = set(map(id, originals))
+    if any(_reaches(function, ids, DEPTH) for function in functions):
+        return None
+    if views := shared_blocks(originals):  # deepcopy parts arrays that share memory
+        del twin, memo
+        twin = copy.deepcopy(env, shared | {k: at.view(block) for k, (block, at) in views.items()})
+    for original, copied in zip(stack, all_layers(twin), strict=True):
+        if isinstance(original, EzPickle) or vars(original).keys() != vars(copied).keys():
             _carry_over_settings(original, copied)
     return twin
 
 
-class _Search:
-    """Finds out what leads to the original, and notes the functions along the way."""
+def _drops_state(layer: Any) -> bool:
+    """Whether the user's class chooses what is copied, and so may leave something out."""
+    return any(method.__name__ == "__getstate__" for method in _own_methods(layer))
 
-    def __init__(self, originals: set[int]) -> None:
-        self._originals = originals
-        self.functions: set[types.FunctionType] = set()
 
-    def reaches(self, value: Any, depth: int = DEPTH) -> bool:
-        if id(value) in self._originals:
-            return True
-        if depth == 0:
-            return False
-        found = [self.reaches(part, depth - 1) for part in _referents(value)]  # every one of them
-        if any(found) and isinstance(value, types.FunctionType):
-            self.functions.add(value)
-        return any(found)
+def _reaches(value: Any, originals: set[int], depth: int) -> bool:
+    if id(value) in originals:
+        return True
+    return depth > 0 and any(_reaches(x, originals, depth - 1) for x in _referents(value))
 
 
 def _referents(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
-        return [*_filled_cells(value).values(), *defaults, *_globals_read(value).values()]
+        cells = [cell for cell in value.__closure__ or () if gc.get_referents(cell)]  # filled ones
+        return [*(cell.cell_contents for cell in cells), *defaults, *_globals_read(value)]
     if isinstance(value, types.MethodType | types.BuiltinMethodType):
         return [value.__self__]
     if isinstance(value, np.ndarray):
@@ -91,7 +87,6 @@ def _referents(value: Any) -> list[Any]:
 
 
 def _functions_in(container: Any) -> Iterator[Any]:
-    """What `deepcopy` passed over in a dict, a list or a tuple."""
     if isinstance(container, dict | list | tuple):
         for item in container.values() if isinstance(container, dict) else container:
             if isinstance(item, types.FunctionType | types.BuiltinMethodType):
@@ -106,46 +101,19 @@ def _own_methods(layer: Any) -> Iterator[Any]:
             yield from (x for x in vars(cls).values() if isinstance(x, types.FunctionType))
 
 
-def _filled_cells(function: types.FunctionType) -> dict[int, Any]:
-    contents = {}
-    for index, cell in enumerate(function.__closure__ or ()):
-        with contextlib.suppress(ValueError):
-            contents[index] = cell.cell_contents
-    return contents
-
-
-def _globals_read(function: types.FunctionType) -> dict[str, Any]:
+def _globals_read(function: types.FunctionType) -> list[Any]:
     if (function.__module__ or "").partition(".")[0] in _LIBRARIES:
-        return {}
+        return []
     names, codes = set[str](), [function.__code__]
     while codes:
         code = codes.pop()
         names |= {x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL"}
         codes += [x for x in code.co_consts if isinstance(x, types.CodeType)]
-    return {name: function.__globals__[name] for name in names if name in function.__globals__}
-
-
-def _blank_twin(function: types.FunctionType) -> types.FunctionType:
-    cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    return types.FunctionType(function.__code__, dict(function.__globals__), closure=cells)
-
-
-def _redirect(function: types.FunctionType, memo: dict[int, Any], search: _Search) -> None:
-    """Fill in the twin of `function`, with the copy wherever that had the original."""
-
-    def counterpart(value: Any) -> Any:
-        return copy.deepcopy(value, memo) if search.reaches(value, DEPTH - 1) else value
-
-    twin = memo[id(function)]
-    for index, value in _filled_cells(function).items():
-        twin.__closure__[index].cell_contents = counterpart(value)
-    twin.__globals__.update({k: counterpart(x) for k, x in _globals_read(function).items()})
-    twin.__defaults__ = tuple(map(counterpart, function.__defaults__ or ()))
-    twin.__kwdefaults__ = {k: counterpart(x) for k, x in (function.__kwdefaults__ or {}).items()}
+    return [function.__globals__[name] for name in names if name in function.__globals__]
 
 
 def _carry_over_settings(original: Any, copied: Any) -> None:
-    """Such a copy is made afresh from the constructor's arguments, and misses later changes."""
+    """Gymnasium rebuilds some classes from their constructor's arguments, and loses the rest."""
     plain = {}
     for name, value in vars(original).items():
         with contextlib.suppress(TypeError):

@@ -9,12 +9,14 @@ import gymnasium
 from gymnasium.envs.registration import parse_env_id
 
 from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.options import Count, Options, import_module, import_object
+from olq_torch.core.imports import import_module, import_object
+from olq_torch.core.options import Count, Options
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.catalog import BUILT_INS, SIMULATED, gymnasium_id
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.reading.files import SUFFIXES, load_mdp
+from olq_torch.migrations.mdp_files import load_mdp_of_format_1
 
 Env = gymnasium.Env[Any, Any]
 VectorEnv = gymnasium.vector.VectorEnv[Any, Any, Any]
@@ -54,7 +56,7 @@ def make_env_as_format_1(name: Any, /, **options: Any) -> Env:
     """As `make_env`, but a file is read as it was for the runs stored in format 1."""
     if isinstance(name, Path):
         encoding = FileOptions.parse(options, "MDP file").encoding
-        return FiniteMDPEnv(load_mdp(name, encoding, as_first_released=True))
+        return FiniteMDPEnv(load_mdp_of_format_1(name, encoding))
     return make_env(name, **options)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium
 from gymnasium import wrappers
 
+from olq_torch.core.errors import InputError
 from olq_torch.envs.finite import FiniteMDPEnv
 
 WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
@@ -24,6 +25,8 @@ ONLOOKERS = (
 )
 VECTOR_ONLOOKERS = (wrappers.vector.RecordEpisodeStatistics, wrappers.vector.DictInfoToList)
 _TRANSFORMERS = (gymnasium.RewardWrapper, gymnasium.ObservationWrapper, gymnasium.ActionWrapper)
+_NORMALISERS = (wrappers.NormalizeReward, wrappers.vector.NormalizeReward)
+_REWARD_WRAPPERS = (*_NORMALISERS, gymnasium.RewardWrapper, gymnasium.vector.VectorRewardWrapper)
 
 _TOY_TEXT = Path(gymnasium.__file__).parent / "envs" / "toy_text"
 _OURS = Path(__file__).parent
@@ -32,6 +35,13 @@ _OURS = Path(__file__).parent
 def layers(env: Any) -> list[Any]:
     """From the outermost wrapper to the environment itself."""
     return [env, *layers(env.env)] if isinstance(env, WRAPPERS) else [env]
+
+
+def all_layers(env: Any) -> list[Any]:
+    """`layers`, and then those of each member of a `SyncVectorEnv`."""
+    stack = layers(env)
+    inside = stack[-1].envs if isinstance(stack[-1], gymnasium.vector.SyncVectorEnv) else []
+    return [*stack, *(layer for member in inside for layer in layers(member))]
 
 
 def innermost(env: Any) -> Any:
@@ -107,6 +117,14 @@ def time_limit(env: Any) -> int | None:
     return None if limit == sys.maxsize else limit
 
 
+def member_time_limit(env: Any) -> int | None:
+    """`time_limit` of an environment, or of the members of any kind of vector."""
+    like = one_like(env)
+    if isinstance(like, gymnasium.vector.VectorEnv):
+        return getattr(like.unwrapped, "max_episode_steps", None)
+    return time_limit(like)
+
+
 def episode_age(env: Any) -> int:
     """Steps since the episode began, as a time limit has counted them."""
     return max((wrapper._elapsed_steps or 0 for wrapper in _time_limits(env)), default=0)
@@ -125,6 +143,38 @@ def without_time_limits(envs: Sequence[Any]) -> Iterator[None]:
     finally:
         for wrapper, limit in limits:
             wrapper._max_episode_steps = limit
+
+
+@contextmanager
+def own_rewards(envs: Sequence[Any]) -> Iterator[bool]:
+    """Step past each `NormalizeReward`, and the reward wrappers outside it. Yields whether any is.
+
+    Its scale follows the rewards that a policy earns, so two policies' scores would not compare.
+    """
+    skipped = {id(layer): layer for env in envs for layer in _rescalers(env)}.values()
+    try:
+        for layer in skipped:
+            layer.step = lambda action, inner=layer.env: inner.step(action)
+        yield bool(skipped)
+    finally:
+        for layer in skipped:
+            del layer.step
+
+
+def _rescalers(env: Any) -> list[Any]:
+    *stack, base = layers(env)
+    if isinstance(base, gymnasium.vector.AsyncVectorEnv) and _rescalers(one_like(base)):
+        raise InputError(
+            "A score needs the environment's own rewards, and NormalizeReward hides them in the "
+            "AsyncVectorEnv's workers. Put gymnasium.wrappers.vector.NormalizeReward around the "
+            "vector instead."
+        )
+    singles = base.envs if isinstance(base, gymnasium.vector.SyncVectorEnv) else []
+    found = [layer for single in singles for layer in _rescalers(single)]
+    for layer in reversed(stack):
+        if isinstance(layer, _REWARD_WRAPPERS if found else _NORMALISERS):
+            found.append(layer)
+    return found
 
 
 def _time_limits(env: Any) -> list[Any]:

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
+from olq_torch.core.errors import InputError
 from olq_torch.envs import batches, layers
 from olq_torch.envs.masks import Chained
 
 KEY, METHOD = "action_mask", "action_masks"
-Method = Callable[[], Any]
+Method = Callable[..., Any]
 
 
 def own_mask_method(env: Any) -> Method | None:
@@ -19,37 +21,76 @@ def own_mask_method(env: Any) -> Method | None:
 
 
 def mask_method(env: Any) -> Method | None:
-    """What gives the mask of `env`, or for a vector environment a mask for each lane."""
+    """What gives the mask of `env`, or for a vector environment a mask for each lane.
+
+    It takes `is_final`, one flag or one for each lane: whether the episode is over.
+    """
     base = layers.layers(env)[-1]
     if method := own_mask_method(env):
         if isinstance(env, VectorEnv):
-            return lambda: list(map(Chained, by_lane(method())))
-        return lambda: Chained(method())
+            return lambda is_final: _ask_vector(method, is_final)
+        return lambda is_final: Chained(_ask(method, is_final))
     has_members = isinstance(base, SyncVectorEnv | AsyncVectorEnv)
-    if has_members and all(base.call("has_wrapper_attr", METHOD)):
-        return lambda: list(map(Chained, base.call(METHOD)))
-    return None
+    if not (has_members and any(base.call("has_wrapper_attr", METHOD))):
+        return None
+    if isinstance(base, AsyncVectorEnv):
+        return lambda is_final: _ask_workers(base, np.broadcast_to(is_final, base.num_envs))
+    methods = list(map(own_mask_method, base.envs))
+    return lambda is_final: [
+        Chained(ask and _ask(ask, flag))
+        for ask, flag in zip(methods, np.broadcast_to(is_final, len(methods)), strict=True)
+    ]
 
 
-def offered_mask(observation: Any, info: Any, method: Method | None) -> Any:
+def _ask(method: Method, is_final: Any) -> Any:
+    try:
+        return method()
+    except Exception:  # it need not have an answer once the episode is over
+        if not is_final:
+            raise
+        return None
+
+
+def _ask_vector(method: Method, is_final: Any) -> Any:
+    masks = _ask(method, np.all(is_final))
+    return None if masks is None else list(map(Chained, by_lane(masks)))
+
+
+def _ask_workers(env: Any, is_final: np.ndarray) -> list[Chained]:
+    """Only those whose episode goes on are asked, since an error would end a worker."""
+    if not is_final.any():
+        return list(map(Chained, env.call(METHOD)))
+    masks = [Chained(None)] * len(is_final)
+    for lane in np.flatnonzero(~is_final):
+        env.parent_pipes[lane].send(("_call", (METHOD, (), {})))
+        mask, has_answered = env.parent_pipes[lane].recv()
+        if not has_answered:
+            raise InputError(f"{METHOD}() failed in worker {lane}: {env.error_queue.get()[2]!r}.")
+        masks[lane] = Chained(mask)
+    return masks
+
+
+def offered_mask(observation: Any, info: Any, method: Method | None, is_final: bool) -> Any:
     for place in (info, observation):
         if isinstance(place, Mapping) and place.get(KEY) is not None:
             return place[KEY]
-    return method() if method else None
+    return method(is_final) if method else None
 
 
-def offered_masks(observations: batches.Batch, infos: Any, method: Method | None) -> Any:
+def offered_masks(
+    observations: batches.Batch, infos: Any, method: Method | None, is_final: Any
+) -> Any:
     """`offered_mask` for each lane of a vector environment, or None if no lane has one."""
     if (found := lane_entries(infos, KEY)) is not None:
         return by_lane(found)
     if isinstance(observations, batches.Nested) and isinstance(observations.entries, dict):
         found = observations.entries.get(KEY)
-    return method() if found is None and method else found
+    return method(is_final) if found is None and method else found
 
 
 def lane_entries(infos: Any, key: str) -> Any:
     """Each lane's `info[key]`, with None where it has none; or just None if no lane has one."""
-    if isinstance(infos, list):
+    if isinstance(infos, list | np.ndarray):
         found = [(info or {}).get(key) for info in infos]
         return found if any(x is not None for x in found) else None
     if not infos or key not in infos:

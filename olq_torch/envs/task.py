@@ -16,7 +16,7 @@ from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, has_time_outs
-from olq_torch.envs.spaces import Space
+from olq_torch.envs.spaces import Space, is_finite
 from olq_torch.envs.trust.models import HasModel, HasTable, Trust, find_model
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solving.episodic import episode_values, timed_values
@@ -76,9 +76,10 @@ class Task:
     needs_watching: bool = False  # each real step is to be checked against the model
     allows_noise: bool = False
     obeys_masks: bool = False  # those that the environment offers
-    offers_masks: bool = False
+    offers_masks: bool = False  # as far as is known before the first step
     spaces: tuple[Space, Space] | None = None  # of one environment's observations and actions
     origin: str = ""  # its name and parameters, if it has any
+    is_stated: bool = True  # False if the objective only follows from whether episodes end
 
     @property
     def may_lack_more_actions(self) -> bool:
@@ -126,7 +127,7 @@ class Task:
         return [*notes, *self.model.notes]
 
 
-def describe_task(env: Any, objective: str | None = None, action_mask: bool = False) -> Task:
+def describe_task(env: Any, objective: str | None = None, action_mask: bool = True) -> Task:
     """The task of an environment, a vector of them, or a list of them that are played at once."""
     if objective is not None and objective not in OBJECTIVES:
         raise unknown("objective", objective, OBJECTIVES)
@@ -135,12 +136,15 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
         raise InputError(f"Expected an environment, as from olq.make_env, not {brief(given[0])}.")
     base = layers.innermost(given[0])
     own = base.objective if isinstance(base, HasObjective) else None
-    objective = objective or (own if isinstance(own, str) and own in OBJECTIVES else "per-episode")
+    stated = objective or (own if isinstance(own, str) and own in OBJECTIVES else None)
+    objective = stated or "per-episode"
+    action_mask = action_mask and is_finite(layers.single_spaces(given[0])[1])
     facts: dict[str, Any] = {
         "objective": objective,
         "obeys_masks": action_mask or _lacks_actions(given[0], base),
         "spaces": layers.single_spaces(given[0]),
         "origin": _origin(base),
+        "is_stated": bool(stated),
     }
     envs = [member for each in given for member in _single_forms(each, base)]
     if not envs:
@@ -151,6 +155,8 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
     per_episode = objective == "per-episode"
     trust = find_model(envs, has_time_outs(per_episode, has_model=True), action_mask)
     if per_episode and trust.model and not trust.model.has_episodes and not limit:
+        if not stated:
+            return describe_task(env, "per-step", action_mask)
         if not trust.needs_watching:
             raise InputError('This MDP has no episodes, so it needs objective = "per-step".')
         trust = Trust(None, 'Its model has no episodes, so it needs objective = "per-step".')
@@ -159,6 +165,11 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Fa
         if limit and not per_episode:
             trust = Trust(None, "The time limit cannot be lifted in an AsyncVectorEnv's workers.")
     return Task(time_limit=limit, **facts, **trust._asdict())
+
+
+def may_lift_limit(env: Any) -> bool:
+    """Whether a trusted model shows that `env` can be played on past its time limit."""
+    return describe_task(env, "per-step").model is not None
 
 
 def _origin(base: Any) -> str:

@@ -15,11 +15,12 @@ from olq_torch.envs.task import FLAT_REWARD_NOTE, describe_task
 from olq_torch.runner.board import Board
 from olq_torch.runner.log_folder import AUTHOR_TAG, author, find_log_folder
 from olq_torch.runner.logbook import Logbook
+from olq_torch.runner.objective import settle_objective
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.result import Result
 from olq_torch.runner.session import Callback, Session
-from olq_torch.runner.stage import Stage
+from olq_torch.runner.stage import Stage, in_training
 
 
 def run(
@@ -48,6 +49,8 @@ def run(
         raise InputError(f"callback must be a function of (agent, row), not {brief(callback)}.")
     folder = None if log_dir is None else local_path(log_dir)
     task = describe_task(env, player.objective(settings.objective), settings.action_mask)
+    stage = Stage([env], own=eval_env)
+    task = settle_objective(task, player, stage, settings.steps)
     if FLAT_REWARD_NOTE in task.notes:
         warnings.warn(FLAT_REWARD_NOTE, stacklevel=2)
     session = Session(
@@ -56,15 +59,20 @@ def run(
         task,
         settings,
         check_seed((player.seed or 0) if seed is None else seed),
-        stage=Stage(env, own=eval_env),
+        stage=stage,
         callback=callback,
         carry_on=seed is None and bool(player.steps),
     )
-    if folder is not None:
-        return _run_with_log(session, env, folder)
-    for _ in _with_warning(session):
-        pass
-    return session.result()
+    with in_training(env):
+        if folder is not None:
+            result = _run_with_log(session, env, folder)
+        else:
+            for _ in _with_warning(session):
+                pass
+            result = session.result()
+    if session.evaluator.failure:
+        warnings.warn(session.evaluator.failure, stacklevel=2)
+    return result
 
 
 def _with_warning(session: Session) -> Iterator[None]:

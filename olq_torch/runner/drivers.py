@@ -1,6 +1,7 @@
 """Stepping an agent through a task: in its compiled loop if it has one, or else in Python."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -39,7 +40,7 @@ GLOBAL_STREAM_NOTE = (
 
 class Driver:
     def __init__(self, player: Player, task: Task, envs: Sequence[Any], lanes: int) -> None:
-        self._player, self._task, self._envs = player, task, envs
+        self._player, self.task, self._envs = player, task, envs
         self.ledger = Ledger(task, lanes)
         self.steps = 0
         self.events: list[str] = []  # notes on what happened along the way
@@ -59,7 +60,7 @@ class Driver:
     def notes(self) -> list[str]:
         objection = self.objection()
         on_regret = [f"There is no regret. {objection}"] if objection else self.ledger.notes
-        on_masks = mask_notes(self._task, *self._mask_use())
+        on_masks = mask_notes(self.task, *self._mask_use())
         return [*on_regret, *on_masks, *self.events, *[UNSEEDED_NOTE] * self.has_drawn]
 
     def state_dict(self) -> dict[str, Any]:
@@ -85,7 +86,7 @@ class Driver:
 
     def _mask_use(self) -> tuple[bool, bool]:
         """Whether the environment offered masks, and whether a stand-in was ever played."""
-        model = self._task.model
+        model = self.task.model
         return False, bool(model and self.ledger.counts.visits[~model.available].any())
 
 
@@ -145,7 +146,7 @@ class PythonDriver(Driver):
     def advance(self, steps: int) -> None:
         source, end = self._source, self.steps + steps
         streams = global_marks()
-        with layers.without_time_limits([] if self._task.has_time_outs else self._envs):
+        with layers.without_time_limits([] if self.task.has_time_outs else self._envs):
             while self.steps < end:
                 moves, self._waiting = self._waiting or source.play(self._player.act), None
                 if len(moves.lanes) > (wanted := end - self.steps):
@@ -208,7 +209,7 @@ class PythonDriver(Driver):
 
     def _count(self, moves: Round) -> rules.Steps:
         """Enter transitions in the ledger, and return them as the learner is to see them."""
-        task, steps = self._task, moves.steps
+        task, steps = self.task, moves.steps
         if self._evidence:
             self._witness(self._evidence, moves)
         # A model's per-step form has no episodes. Without a model they are worth reporting.
@@ -217,6 +218,9 @@ class PythonDriver(Driver):
         following = self._numbered(self._states, moves.following)
         self.ledger.add_steps(moves.lanes, actions, moves.rewards, following, ends)
         self.steps += len(ends)
+        if not (task.is_stated or task.per_episode) and ends.any():
+            task = self.task = dataclasses.replace(task, objective="per-episode")
+            self._player.change_task(task)
         if task.per_episode:
             return steps
         if not task.model:
@@ -232,7 +236,7 @@ class PythonDriver(Driver):
             evidence.add_step(s, a, move.reward, s2, move.terminated)
             if not move.terminated:
                 age = int(counts.age[move.lane]) + 1
-                evidence.add_clock(age, self._task.limit_in_force, move.truncated)
+                evidence.add_clock(age, self.task.limit_in_force, move.truncated)
             if move.terminated or move.truncated:
                 evidence.add_start(self._states.index(move.restart))
             elif move.next_mask is not None:

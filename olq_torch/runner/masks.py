@@ -12,12 +12,10 @@ from olq_torch.envs.offers import mask_method, offered_mask, offered_masks
 from olq_torch.envs.spaces import Indexer, index_actions
 from olq_torch.envs.task import Task
 
-_PLACES = 'info["action_mask"], observation["action_mask"] or action_masks()'
 IGNORED_NOTE = (
-    f"The environment offers masks, in {_PLACES}, which this run ignored. "
-    "Set action_mask = true to obey them."
+    "The environment offers masks, which this run was set to ignore. The default, "
+    "action_mask = true, obeys them."
 )
-ABSENT_NOTE = f"action_mask is set, but the environment never gave a mask in {_PLACES}."
 STAND_IN_NOTE = (
     "The agent asked for actions that a state lacks, and the state's first action was played "
     "instead. An agent can avoid that by taking a `mask`."
@@ -42,12 +40,7 @@ class Masks:
 
     def read(self, observation: Any, info: Any, is_final: bool = False, lane: int = 0) -> Mask:
         """`is_final`: the episode is over, so the state may have no action at all."""
-        try:
-            offered = offered_mask(observation, info, self._methods[lane])
-        except Exception:  # a method need not have an answer once the episode is over
-            if not is_final:
-                raise
-            offered = None
+        offered = offered_mask(observation, info, self._methods[lane], is_final)
         self.was_offered |= offered is not None
         if self._obeys and offered is not None:
             return read_mask(offered, self._actions, may_be_empty=is_final)
@@ -62,7 +55,8 @@ class Masks:
 
         `is_past`: the environment has moved on, so that its method would tell of other states.
         """
-        offered = offered_masks(observations, infos, None if is_past else self._methods[0])
+        method = None if is_past else self._methods[0]
+        offered = offered_masks(observations, infos, method, is_final)
         self.was_offered |= offered is not None
         masks = read_masks(offered, self._actions, is_final) if self._obeys else None
         if not self._model:
@@ -90,6 +84,6 @@ def mask_notes(task: Task, was_offered: bool, stood_in: bool) -> list[str]:
     was_offered |= task.offers_masks
     lacks_actions = task.model is not None and task.model.stand_in is not None
     notes = [STAND_IN_NOTE] if stood_in else []
-    if was_offered != task.obeys_masks and not lacks_actions:
-        notes.append(IGNORED_NOTE if was_offered else ABSENT_NOTE)
+    if was_offered and not task.obeys_masks and not lacks_actions:
+        notes.append(IGNORED_NOTE)
     return notes

@@ -1,16 +1,21 @@
 """The options of one run, which are config keys too."""
 
+from typing import Any, ClassVar
+
 from olq_torch.core.options import Count, Options
 from olq_torch.envs.rules import Objective
 
 
 class RunOptions(Options):
+    former_defaults: ClassVar[dict[str, Any]] = {"action_mask": False}
+
     steps: Count = 1_000_000
     """Steps of each run, summed over its environments."""
     objective: Objective | None = None
-    """`per-step` or `per-episode`. By default, the environment's own."""
-    action_mask: bool = False
-    """Play only the actions that the environment's masks allow."""
+    """`per-step` or `per-episode`. By default the environment's own, or `per-step` if there is
+    no time limit and no episode ends."""
+    action_mask: bool = True
+    """Play only the actions that the environment's masks allow. `false` ignores them."""
     log_every: Count | None = None
     """Steps between logged points. By default 200 or more points, or 20 in each factor of ten."""
     eval_every: Count | None = None

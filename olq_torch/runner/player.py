@@ -31,6 +31,8 @@ class Player:
         self.lists_policy = isinstance(agent, protocol.ListsPolicy) and inspect.isroutine(
             agent.policy
         )
+        self.acts_on_batches = isinstance(agent, protocol.PlaysRounds)
+        self._last_step = 0  # of the run, by the agent's own count
         self._diagnoses = isinstance(agent, protocol.Diagnoses)
         self._takes_mask = _takes(agent.act, "mask")
         self._takes_next_mask = _takes(agent.update, "next_mask")
@@ -41,7 +43,7 @@ class Player:
         self._learns_in_batches = isinstance(agent, protocol.LearnsInBatches) and _stands_for(
             agent, "update_batch", "update"
         )
-        plays_rounds = isinstance(agent, protocol.PlaysRounds)
+        plays_rounds = self.acts_on_batches
         self._acts_on_arrays = plays_rounds and _stands_for(agent, "act_round", "act", "act_batch")
         self._learns_from_arrays = plays_rounds and _stands_for(
             agent, "update_round", "update", "update_batch"
@@ -76,8 +78,13 @@ class Player:
         return asked or own
 
     def prepare(self, task: Task, steps: int) -> None:
+        self._last_step = (self.steps or 0) + steps
         if isinstance(self.agent, protocol.Prepares):
             self.agent.prepare(task, steps)
+
+    def change_task(self, task: Task) -> None:
+        """Prepare again, for the rest of the run."""
+        self.prepare(task, max(self._last_step - (self.steps or 0), 1))
 
     def act(
         self, observations: Batch, masks: Mask, lanes: np.ndarray, greedy: bool = False

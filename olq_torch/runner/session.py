@@ -1,5 +1,6 @@
 """One run: an agent on a task, measured at its points as it goes."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,11 +21,12 @@ from olq_torch.envs.trust.models import signature
 from olq_torch.runner.built_in_source import BuiltInSource
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
 from olq_torch.runner.evaluation import Evaluator
+from olq_torch.runner.objective import PER_STEP_NOTE
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.points import Row, Schedule, with_windows
 from olq_torch.runner.result import Result
-from olq_torch.runner.sources import EnvSource, VectorSource, lane_seed
+from olq_torch.runner.sources import EnvSource, Source, VectorSource, lane_seed
 from olq_torch.runner.stage import Stage
 from olq_torch.runner.unseeded import global_marks, workers_draw_globally
 
@@ -55,14 +57,11 @@ class Session:
         carry_on: bool = False,
     ) -> None:
         """`carry_on` leaves a `FiniteMDPEnv` where it is, instead of resetting it."""
-        player.prepare(task, options.steps)
-        self.player, self.task, self.options, self.seed = player, task, options, seed
-        self.evaluator = Evaluator(player, task, options, stage or Stage(envs[0]), seed)
+        self.player, self.options, self.seed = player, options, seed
         self._spaces = envs[0].observation_space, envs[0].action_space
-        marks = global_marks()
-        self.driver = self._make_driver(envs, carry_on)
-        if isinstance(self.driver, PythonDriver):  # which has reset the environments
-            self.driver.has_drawn = global_marks() != marks or workers_draw_globally(envs[0])
+        self.driver, source = self._begin(envs, task, carry_on)
+        self.evaluator = Evaluator(player, task, options, stage or Stage(envs), seed)
+        self.evaluator.rehearse(source)
         self.schedule = Schedule.of(options, for_log_axes=player.has_loop and bool(task.model))
         self.rows: list[Row] = []
         self.seconds = 0.0  # spent learning
@@ -70,6 +69,11 @@ class Session:
         self._kept_until = 0  # rows up to here were logged by another schedule
         self._evaluated_at = 0
         self.warning = ""  # for whoever runs this to pass on at once
+
+    @property
+    def task(self) -> Task:
+        """If no objective was stated, it turns per-episode when the first episode ends."""
+        return self.driver.task
 
     @property
     def steps(self) -> int:
@@ -119,6 +123,8 @@ class Session:
         notes = [*self.task.notes, *self.player.notes, *self.driver.notes(), *self.evaluator.notes]
         if self._has_had_no_episode() and not self.evaluator.latest.ended_an_episode:
             notes.insert(0, NO_EPISODE_NOTE)
+        if not (self.task.is_stated or self.task.per_episode):
+            notes.append(PER_STEP_NOTE)
         score = self.evaluator.latest.score
         return Result(
             agent=self.player.name,
@@ -146,6 +152,7 @@ class Session:
             "driver": self.driver.state_dict(),
             "model": self.task.model and signature(self.task.model),
             "spaces": freeze(list(map(describe_space, self._spaces))),
+            "objective": self.task.objective,
             "rows": self.rows,
             "kept_until": self._kept_until,
             "seconds": self.seconds,
@@ -165,25 +172,40 @@ class Session:
             elif self.schedule.has(row["step"]):
                 self.rows.append(with_windows(row, self.rows[-1] if self.rows else {}))
 
-    def _make_driver(self, envs: Sequence[Any], carry_on: bool) -> Driver:
-        player, task, env = self.player, self.task, envs[0]
+    def _begin(
+        self, envs: Sequence[Any], task: Task, carry_on: bool
+    ) -> tuple[Driver, Source | None]:
+        """Reset the environments, and prepare the agent. The compiled loop has no source."""
+        player, env, marks = self.player, envs[0], global_marks()
         seed = derive_seed(self.seed, Purpose.ENVIRONMENT, player.steps or 0)
-        if isinstance(env, gymnasium.vector.VectorEnv):
-            return PythonDriver(player, task, VectorSource(env, task, seed), layers.members(env))
-        base = layers.layers(env)[-1]
-        ours = base if isinstance(base, FiniteMDPEnv) and task.model and task.can_simulate else None
+        is_vector, base = isinstance(env, gymnasium.vector.VectorEnv), layers.layers(env)[-1]
+        model = task.model if task.can_simulate and not is_vector else None
+        ours = base if isinstance(base, FiniteMDPEnv) and model else None
         stays = carry_on and ours and ours.state >= 0 and not task.time_limit
-        if task.model and task.can_simulate and player.is_compiled and len(envs) == 1:
-            simulated = ours or FiniteMDPEnv(task.model)
+        if model and player.is_compiled and len(envs) == 1:
+            player.prepare(task, self.options.steps)
+            simulated = ours or FiniteMDPEnv(model)
             if not stays:
                 simulated.reset(seed=lane_seed(seed, 0))
-            return CompiledDriver(player, task, env, simulated)
-        source = (BuiltInSource if BuiltInSource.can_play(envs) else EnvSource)(envs, task, seed)
+            return CompiledDriver(player, task, env, simulated), None
+
+        source: Source
+        if is_vector:
+            source, envs = VectorSource(env, task, seed), layers.members(env)
+        else:
+            kind = BuiltInSource if BuiltInSource.can_play(envs) else EnvSource
+            source = kind(envs, task, seed)
         if stays and ours:
             source.stand_at([ours.state], [source.reader.read(ours.state, ours.info())])
         else:
             source.reset()
-        return PythonDriver(player, task, source, envs)
+        has_drawn = global_marks() != marks or workers_draw_globally(env)
+        if source.reader.was_offered:
+            task = dataclasses.replace(task, offers_masks=True)
+        player.prepare(task, self.options.steps)
+        driver = PythonDriver(player, task, source, envs)
+        driver.has_drawn = has_drawn
+        return driver, source
 
     def _has_had_no_episode(self) -> bool:
         if not self.task.per_episode or (self.task.model and self.task.model.has_episodes):
@@ -201,6 +223,7 @@ class Session:
 
     def _scores(self, row: Row, is_last: bool) -> Row:
         self._evaluated_at = self.steps
+        self.evaluator.task = self.task
         return self.evaluator(self.steps, "episodes" in row, not self.driver.objection(), is_last)
 
     def _call_back(self, row: Row) -> Row:

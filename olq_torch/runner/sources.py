@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from olq_torch.core.errors import InputError
 from olq_torch.core.random import derive_seed
 from olq_torch.envs import batches, calls, layers
 from olq_torch.envs.batches import Batch
@@ -17,6 +18,12 @@ from olq_torch.runner.masks import Masks
 from olq_torch.runner.rounds import Move, Round
 
 Policy = Callable[[Batch, Mask, np.ndarray], Batch]  # from observations, masks and their lanes
+
+UNDECLARED_RESTARTS = (
+    "After an episode's end, this vector environment's next step was not just a restart, as "
+    'Gymnasium\'s default has it. Say when it restarts, as in metadata = {"autoreset_mode": '
+    "gymnasium.vector.AutoresetMode.SAME_STEP}."
+)
 
 
 class Source:
@@ -94,15 +101,17 @@ class Unfinished(NamedTuple):
 
 
 class VectorSource(Source):
-    """A Gymnasium vector environment, under any of its autoreset modes. It is reset at once."""
+    """A Gymnasium vector environment, under any of its autoreset modes."""
 
     def __init__(self, env: VectorEnv[Any, Any, Any], task: Task, seed: int) -> None:
         super().__init__(task, [env], env.num_envs)
         self._env, self._seed = env, seed
         # Some releases of Gymnasium share one `metadata` between environments, so it comes second.
-        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
-        self.reset()
+        declared = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
+        self._mode = AutoresetMode(declared or AutoresetMode.NEXT_STEP)
+        self._is_declared = declared is not None
+        # A wrapper may change the reward of a step that only restarts.
+        self._checks_restarts = not declared or layers.without_onlookers(env) is env.unwrapped
 
     def reset(self, step: int = 0) -> None:
         self.start(lane_seed(self._seed, 0, step))
@@ -110,6 +119,7 @@ class VectorSource(Source):
     def start(self, seed: int) -> None:
         self._unfinished: Unfinished | None = None
         self._arrive(*self._env.reset(seed=seed))
+        self._first = self.observations
 
     def play(self, policy: Policy) -> Round:
         moves = self._step(policy)
@@ -128,6 +138,9 @@ class VectorSource(Source):
         )
         terminated, truncated = (np.array(flag, np.bool_).reshape(-1) for flag in flags)
         is_over = terminated | truncated
+        final = _final_observations(infos) if is_over.any() else None
+        if final is not None and not self._is_declared:
+            self._mode = AutoresetMode.SAME_STEP
         has_restarted = self._mode is AutoresetMode.SAME_STEP
         self._arrive(stacked, infos, is_final=False if has_restarted else is_over)
         moves = Round(
@@ -148,7 +161,7 @@ class VectorSource(Source):
         if not is_over.any():
             return moves
         if has_restarted:
-            return self._with_last_observations(moves, is_over.nonzero()[0], infos)
+            return self._with_last_observations(moves, is_over.nonzero()[0], final, infos)
         return self._with_restarts(moves, is_over)
 
     def _choose(self, policy: Policy) -> tuple[Batch, Batch]:
@@ -171,6 +184,8 @@ class VectorSource(Source):
         """An episode's last step comes a round late, in place of the step that only restarts."""
         if self._unfinished:
             last, late, _ = self._unfinished
+            if self._checks_restarts and not self._only_restarted(moves, late):
+                raise InputError(UNDECLARED_RESTARTS)
             is_over[late] = False
             changes: Any = {"next_masks": replace_masks(moves.next_masks, late, last.next_masks)}
             for name in ("observations", "rewards", "next_observations", "terminated", "truncated"):
@@ -182,10 +197,25 @@ class VectorSource(Source):
         self._unfinished = Unfinished(moves, is_over.nonzero()[0], (~is_over).nonzero()[0])
         return part_of(moves, self._unfinished.other_lanes)
 
-    def _with_last_observations(self, moves: Round, ended: np.ndarray, infos: Any) -> Round:
-        """For lanes that have restarted, where the step led is only in their `info`."""
-        final = lane_entries(infos, "final_obs")
-        last = [calls.kept(final[lane]) for lane in ended]
+    def _only_restarted(self, moves: Round, lanes: np.ndarray) -> bool:
+        if moves.rewards[lanes].any() or (moves.terminated | moves.truncated)[lanes].any():
+            return False
+        if self._is_declared or not isinstance(first := self._first, np.ndarray):
+            return True
+        # If every lane began alike, this step must arrive at that start, and not leave it.
+        was_at_start = (moves.observations[lanes] == first[0]).all()
+        is_at_start = (moves.next_observations[lanes] == first[0]).all()
+        return bool(is_at_start or not was_at_start or (first != first[0]).any())
+
+    def _with_last_observations(
+        self, moves: Round, ended: np.ndarray, final: Any, infos: Any
+    ) -> Round:
+        """For lanes that have restarted, where the step led is only in their `info`.
+
+        If it is not there either, the observation before the step is the nearest that is known.
+        """
+        known = moves.observations if final is None else final
+        last = [calls.kept(known[lane]) for lane in ended]
         seen = batches.replace(moves.next_observations, ended, last)
         last_infos = lane_entries(infos, "final_info")
         masks = self.reader.read_lanes(seen, last_infos, is_final=True, is_past=True)
@@ -208,6 +238,11 @@ class VectorSource(Source):
         if isinstance(rewards, np.ndarray) and rewards.size == len(self.lanes):
             return rewards.astype(np.float64).reshape(-1)
         return np.array([finite_reward(x, step) for step, x in enumerate(rewards, self.steps + 1)])
+
+
+def _final_observations(infos: Any) -> Any:
+    found = lane_entries(infos, "final_obs")
+    return lane_entries(infos, "final_observation") if found is None else found
 
 
 def lane_seed(seed: int, lane: int, step: int = 0) -> int:

@@ -1,78 +1,155 @@
-"""Finding environments in which a run's greedy policy can be played, without disturbing the run."""
+"""Finding environments in which a policy can be played, without disturbing a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-import gymnasium
-import numpy as np
-from gymnasium.vector import AsyncVectorEnv, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from olq_torch.core.errors import InputError, brief
 from olq_torch.envs import layers
+from olq_torch.envs.built_in.simulated import SimulatedEnv
+from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.copies import faithful_copy
-from olq_torch.runner.scoring.play import copies_of, spaces_of
+from olq_torch.envs.spaces import is_finite
+from olq_torch.envs.task import Task
+from olq_torch.runner.scoring.chance import own_global_streams
+from olq_torch.runner.scoring.play import LONG_LANE, lanes_for
+from olq_torch.runner.scoring.policies import random_policy
+from olq_torch.runner.scoring.streams import source_for
 
-_VECTOR_OPTIONS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers")
 AFRESH_NOTE = (
     "Evaluations along the way were in environments made afresh, which lack any change by the "
     "AsyncVectorEnv's `set_attr` or `call`. Give olq.run an `eval_env` if there was one."
 )
+_IN_TRAINING: list[Any] = []  # the innermost environments of the runs under way
 
 
 class Stage:
-    """`env` is the one that is learned in. `own` is the user's choice; `spare` makes a new one."""
+    """`envs` are learned in: one environment or vector, or several from the same maker.
 
-    def __init__(self, env: Any, own: Any = None, spare: Callable[[], Any] | None = None) -> None:
-        self._env, self._spare, self.spaces = env, spare, spaces_of(env)
+    `own` is the user's choice for evaluation, and `spare` makes a new one like `envs`.
+    """
+
+    def __init__(self, envs: Any, own: Any = None, spare: Callable[[], Any] | None = None) -> None:
+        self.envs = list(envs) if isinstance(envs, Sequence) else [envs]
+        self._spare, self.spaces = spare, layers.single_spaces(self.envs[0])
+        self._bare = layers.without_onlookers(self.envs[0])
         self.notes: list[str] = []
-        self.own = own() if callable(own) and not isinstance(own, gymnasium.Env) else own
+        self._can_copy: bool | None = None  # until it is tried
+        is_maker = callable(own) and (isinstance(own, type) or not hasattr(own, "step"))
+        self.own = own() if is_maker else own
         if self.own is None:
             return
-        if isinstance(self.own, VectorEnv) or not hasattr(self.own, "step"):
-            raise InputError(f"eval_env must make a single environment, not {brief(self.own)}.")
-        if any(layers.layers(self.own)[-1] is layers.layers(x)[-1] for x in layers.members(env)):
+        if not hasattr(self.own, "step"):
+            raise InputError(f"eval_env must make an environment, not {brief(self.own)}.")
+        if set(map(id, _bases(self.own))) & set(map(id, _bases(self.envs[0]))):
             raise InputError(
                 "eval_env must be another environment than the one that is learned in."
             )
 
-    def single(self, is_last: bool) -> Any | None:
+    def try_copy(self, task: Task) -> None:
+        """Take one step in a copy. If that fails, no copy is used for the rest of the run."""
+        if self._can_copy is not None or not is_finite(self.spaces[1]):
+            return
+        self._can_copy = False
+        with own_global_streams(0), suppress(Exception):
+            if twins := copies_of(lanes_of(self._bare)[:1]):
+                source = source_for(twins, task)
+                source.start(0)
+                source.play(random_policy(self.spaces[1]))
+                self._can_copy = True
+
+    def originals(self, steps: int) -> list[Any]:
+        """What an evaluation of this length is about: all of a vector's members, since they may
+        differ, and otherwise as many as leave each lane long enough."""
+        bare = self._bare
         if self.own is not None:
-            return self.own
-        bare = layers.without_onlookers(self._env)
-        if type(bare) is AsyncVectorEnv:  # no copy can be had, so at the end it is played itself
-            self.notes = self.notes if is_last else [AFRESH_NOTE]
-            return None if is_last else bare.env_fns[0]()
-        members = layers.members(self._env)
+            return lanes_of(self.own)
+        if type(bare) is SimulatedVectorEnv:
+            return [SimulatedVectorEnv(bare.recipe, min(bare.num_envs, lanes_for(steps)))]
+        if isinstance(bare, VectorEnv):
+            return lanes_of(bare)
+        # Ours have no calendar, so short lanes miss nothing.
+        count = lanes_for(steps) if type(bare) is SimulatedEnv else max(1, steps // LONG_LANE)
+        return list(map(layers.without_onlookers, self.envs[:count]))
+
+    @contextmanager
+    def lanes(self, steps: int, is_last: bool) -> Iterator[list[Any]]:
+        """`originals`, or stand-ins while the run still needs those. Empty if there are none."""
+        originals = self.originals(steps)
         # Copied afresh each time, since a wrapper may learn along the way, as normalisers do.
-        twin = faithful_copy(members[0]) if members else _single_like(bare)
-        if twin is None and is_last and members:  # after the last step, using it does no harm
-            return layers.without_onlookers(members[0])
-        return self._spare() if twin is None and self._spare else twin
+        if self.own is None and (twins := self._copies(originals)):
+            yield twins
+        elif self.own is not None or is_last:
+            yield originals
+        elif type(self._bare) is AsyncVectorEnv:
+            self.notes = [AFRESH_NOTE]
+            with closing(SyncVectorEnv(self._bare.env_fns)) as fresh:
+                yield fresh.envs
+        elif self._spare:
+            with closing(self._spare()) as spare:
+                yield [spare]
+        else:
+            yield []
 
-    def for_episodes(self, is_last: bool) -> Any | None:
-        """A single environment, or at the end an `AsyncVectorEnv`."""
-        env, bare = self.single(is_last), layers.without_onlookers(self._env)
-        return bare if env is None and type(bare) is AsyncVectorEnv else env
+    @contextmanager
+    def for_trial(self) -> Iterator[list[Any]]:
+        """Like the first of `envs`, before the run. It is that one itself only as a last resort."""
+        if (single := self.single()) is not None:
+            yield [single]
+        else:
+            yield self._copies([self._bare]) or [self._bare]
 
-    def lanes(self, count: int, is_last: bool) -> list[Any]:
-        """Up to `count` single environments; or else a vector of them; or else nothing."""
-        if (env := self.single(is_last)) is not None:
-            is_enough = count == 1 or env is self.own
-            return [env] if is_enough else copies_of([env] * count) or [env]
-        if not isinstance(self._env, VectorEnv):
-            return []
-        return copies_of([self._env]) or [layers.without_onlookers(self._env)] * is_last
+    def single(self, is_last: bool = False) -> Any | None:
+        """A new single environment like the first of `envs` or its first member, if one exists."""
+        if type(self._bare) is AsyncVectorEnv:
+            return self._bare.env_fns[0]()
+        if type(self._bare) is SimulatedVectorEnv:
+            return self._bare.recipe.environment()
+        members = layers.members(self._bare)
+        if members and (twins := self._copies(members[:1])):
+            return twins[0]
+        return self._spare() if self._spare else None
+
+    def _copies(self, envs: list[Any]) -> list[Any] | None:
+        return None if self._can_copy is False else copies_of(envs)
 
 
-def _single_like(vector: Any) -> Any | None:
-    """One environment like the members of a vector environment that does not show them."""
-    is_native = vector is vector.unwrapped and not hasattr(vector, "env_fns")
-    if not (is_native and vector.spec and vector.spec.entry_point):
-        return None
-    options = {k: v for k, v in vector.spec.kwargs.items() if k not in _VECTOR_OPTIONS}
-    single = gymnasium.make(vector.spec.id, **options)
-    settings = vars(single.unwrapped)
-    for name, value in vars(vector).items():  # which may have been changed since it was made
-        if not name.startswith("_") and all(map(np.isscalar, (value, settings.get(name)))):
-            settings[name] = value
-    return single
+def lanes_of(env: Any) -> list[Any]:
+    """Single environments, or one vector that hides its members. Recording wrappers are off."""
+    return list(map(layers.without_onlookers, layers.members(env) or [env]))
+
+
+def copies_of(envs: Sequence[Any]) -> list[Any] | None:
+    """A faithful copy of each, or None if one has none."""
+    twins = []
+    for env in envs:
+        if (twin := faithful_copy(env)) is None:
+            return None
+        twins.append(twin)
+    return twins
+
+
+@contextmanager
+def in_training(env: Any) -> Iterator[None]:
+    bases = _bases(env)
+    _IN_TRAINING.append(bases)
+    try:
+        yield
+    finally:
+        _IN_TRAINING[:] = [each for each in _IN_TRAINING if each is not bases]
+
+
+def refuse_if_training(envs: Sequence[Any]) -> None:
+    """A run's callback may evaluate, but must not reset the run's own environment."""
+    busy = {id(base) for bases in _IN_TRAINING for base in bases}
+    if any(id(base) in busy for env in envs for base in _bases(env)):
+        raise InputError(
+            "This environment is being learned in and cannot be copied, so playing it would "
+            "disturb the run. Evaluate in another one."
+        )
+
+
+def _bases(env: Any) -> list[Any]:
+    return [layer for layer in layers.all_layers(env) if not isinstance(layer, layers.WRAPPERS)]

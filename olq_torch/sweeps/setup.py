@@ -1,5 +1,6 @@
 """Making the environments, the agent and the session of one run of an experiment."""
 
+import dataclasses
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -8,7 +9,8 @@ import gymnasium
 
 from olq_torch.agents.registry import AGENTS, make_agent, options_class, overridden, stored_options
 from olq_torch.core.errors import InputError
-from olq_torch.core.options import import_object, is_placeholder, plain_options
+from olq_torch.core.imports import import_object
+from olq_torch.core.options import is_placeholder, plain_options
 from olq_torch.envs import calls
 from olq_torch.envs.catalog import BUILT_INS
 from olq_torch.envs.copies import faithful_copy
@@ -16,9 +18,10 @@ from olq_torch.envs.factory import make_env, make_env_as_format_1
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.snapshot import restore, thaw
 from olq_torch.envs.space_files import build_space
-from olq_torch.envs.task import describe_task
+from olq_torch.envs.task import Task, describe_task
 from olq_torch.envs.trust.models import has_model
 from olq_torch.runner import format_1
+from olq_torch.runner.objective import settle_objective
 from olq_torch.runner.player import Player
 from olq_torch.runner.session import Session
 from olq_torch.runner.stage import Stage
@@ -50,7 +53,8 @@ def make_session(
     with _BUILDING:
         task = describe_task(envs, player.objective(config.objective), config.action_mask)
         _ = task.optimum
-    stage = Stage(envs[0], spare=lambda: make_environment(folder, cell))
+    stage = Stage(envs, spare=lambda: make_environment(folder, cell))
+    task = _as_saved(task, saved) if saved else settle_objective(task, player, stage, config.steps)
     session = Session(player, envs, task, config, seed, stage=stage)
     if saved and saved["format"] == 1:
         saved = format_1.upgrade(saved, task, envs, not model_varies(folder, cell, session))
@@ -74,9 +78,16 @@ def restore_agent(
         agent = _make_agent(folder, cell, seed, (env.observation_space, env.action_space), own)
         player, config = Player(agent), folder.config
         task = describe_task(env, player.objective(config.objective), config.action_mask)
-        player.prepare(task, config.steps)
+        player.prepare(_as_saved(task, saved), config.steps)
     agent.load_state_dict(saved["agent"])
     return agent
+
+
+def _as_saved(task: Task, saved: dict[str, Any]) -> Task:
+    """A run keeps the objective that it had come to. Older checkpoints have the task's default."""
+    if task.is_stated:
+        return task
+    return dataclasses.replace(task, objective=saved.get("objective", task.objective))
 
 
 def _make_agent(

@@ -97,7 +97,7 @@ def test_with_a_model_a_rule_is_scored_exactly(olq_cli, tmp_path):
     model = olq.make_env("inventory").model
     assert rule.runs[0]["eval_gain"] == olq.mdp.policy_gain(model, [0] * model.states)
     assert code == 0 and "olq beats the rule by" in out and "(exactly)" in out
-    assert olq.load_agent(tmp_path / "exact", "rule").act(3) == 0
+    assert olq.load_agent(tmp_path / "exact", "rule", policy="systems:serve").act(3) == 0
 
 
 def test_a_rule_that_draws_at_random_is_played_even_with_a_model():
@@ -119,9 +119,12 @@ def test_olq_evaluate_scores_a_folder(clinic, olq_cli):
 
 
 def test_olq_evaluate_scores_a_function_or_a_file(olq_cli):
-    olq.save_agent(agent_for(olq.make_env(LINES), "rule", policy=urgent_first), "agent.pt")
-    arguments = "--env", LINES, "--steps", 500, "--against", "systems:urgent_first"
-    assert "scores exactly what" in olq_cli("evaluate", "agent.pt", *arguments)[1]
+    usual, env = "olq_torch.envs.built_in.criss_cross:usual_rule", olq.make_env("criss-cross")
+    arguments = "evaluate", "agent.pt", "--env", "criss-cross", "--steps", 500, "--against", usual
+    olq.save_agent(agent_for(env, "rule", policy=usual), "agent.pt")
+    assert "scores exactly what" in olq_cli(*arguments)[1]
+    olq.save_agent(agent_for(env, "rule", policy=urgent_first), "agent.pt")
+    assert "again" in olq_cli(*arguments)[2]
     out = olq_cli("evaluate", "systems:serve", "--env", "CartPole-v1", "--steps", 500)[1]
     assert "Return per episode on CartPole-v1" in out
 
@@ -146,7 +149,7 @@ def test_mistakes(clinic, olq_cli, arguments, message):
 
 def test_the_command_hints_at_per_step_early_and_at_the_end(olq_cli):
     arguments = "run", "--env", LINES, "--agent", "systems:Fixed", "--steps", 300, "--seeds", 1
-    _, out, errors = olq_cli(*arguments, "--set", "eval_steps=50")
+    _, out, errors = olq_cli(*arguments, "--objective", "per-episode", "--set", "eval_steps=50")
     assert "Warning: No episode has ended so far" in errors and "--objective per-step" in out
-    _, out, errors = olq_cli(*arguments, "--objective", "per-step")
-    assert "No episode" not in out + errors and "Greedy reward per step" in out
+    _, out, errors = olq_cli(*arguments)
+    assert "Warning" not in errors and "Greedy reward per step" in out

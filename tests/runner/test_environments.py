@@ -50,10 +50,11 @@ def wrappers_that_read_the_base():
 
 
 @pytest.mark.parametrize("env", list(wrappers_that_read_the_base()))
-def test_a_copy_earns_what_the_original_does_and_leaves_it_alone(env):
+def test_evaluation_earns_what_the_original_does_and_leaves_the_run_alone(env):
     result = olq.run(env, Recorder(None, None), 30, eval_every=13, eval_episodes=2)
     scores = result.curves["eval_return"]
-    assert scores[np.isfinite(scores)].tolist() == [55, 55, 55]
+    # A copy of a wrapper would go on reading the original, so those are played only at the end.
+    assert scores[np.isfinite(scores)].tolist() == [55] * (3 if isinstance(env, Clock) else 1)
     assert result.total_reward == 3 * 55
 
 

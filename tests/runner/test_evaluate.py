@@ -68,16 +68,20 @@ def test_the_seed_decides():
     assert first == again != other
 
 
-def test_policies_meet_the_same_numbers_even_where_they_draw_unequally():
+def test_policies_start_from_the_same_seed_and_the_generator_is_left_alone():
     seen = []
 
-    class Fickle(Queue):
-        def step(self, action):
-            seen.append(self.np_random.random(1 + action)[0])
-            return super().step(0)
+    class Watched(Queue):
+        def reset(self, *, seed=None, options=None):
+            seen.append(seed)
+            return super().reset(seed=seed)
 
-    olq.evaluate(Fickle(), serve, 100, against=lambda x: 1)
-    assert seen[:100] == seen[100:] and len(set(seen)) == 100
+        def step(self, action):
+            seen.append(self.np_random.random())
+            return np.zeros(1), 0, False, False, {}
+
+    olq.evaluate(Watched(), serve, 100, against=lambda x: 1)
+    assert seen[:101] == seen[101:] == [seen[0], *np.random.default_rng(seen[0]).random(100)]
 
 
 def test_pairing_narrows_the_difference():
@@ -119,7 +123,7 @@ def test_too_few_steps_give_no_interval(steps):
 def test_a_time_limit_does_not_hide_an_unstable_queue():
     env = TimeLimit(Queue(1.5), 50)
     score = olq.evaluate(env, serve, 5000, objective="per-step")
-    assert not score.has_settled and "time limit of 50 steps was lifted" in said(score)
+    assert not score.has_settled and "still rising" in said(score)
     assert olq.evaluate(env, serve, 2000).objective == "per-episode"
 
 
@@ -204,7 +208,7 @@ def test_dict_observations_and_joint_actions(is_vector):
 def test_a_module_acts_in_batches_and_gets_its_own_dtype():
     module, sizes = torch.nn.Linear(3, 2), []
     module.register_forward_hook(lambda _, inputs, values: sizes.append(len(values)))
-    olq.evaluate(olq.make_env("criss-cross"), module, 5000)
+    olq.evaluate("criss-cross", module, 5000)
     assert sizes == [2] * 2500
 
 

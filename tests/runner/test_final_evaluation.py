@@ -12,6 +12,8 @@ from systems import Queue, Walk
 
 import olq_torch as olq
 
+REHEARSED = 1  # greedy action, before training
+
 
 class Counter(Recorder):
     greedy_steps = 0
@@ -28,7 +30,7 @@ def per_step(env, steps, **options):
 
 def test_a_per_step_run_ends_with_a_longer_evaluation_and_its_interval(tmp_path):
     result, played = per_step(Queue(), 10_000, eval_every=5000, log_dir=tmp_path)
-    assert played == 2000 + 2000 + 5000
+    assert played == REHEARSED + 2000 + 2000 + 5000
     assert result.eval_settled and result.eval_low < -1 < result.eval_high
     assert result.curves["eval_gain"][-1] == result.eval_gain
     raw, smooth = (np.array(logged(tmp_path)[f"reward/{x}"]) for x in ("average", "smoothed"))
@@ -36,13 +38,13 @@ def test_a_per_step_run_ends_with_a_longer_evaluation_and_its_interval(tmp_path)
 
 
 def test_eval_steps_sets_its_length():
-    assert per_step(Queue(), 10, eval_steps=70)[1] == 70
+    assert per_step(Queue(), 10, eval_steps=70)[1] == REHEARSED + 70
 
 
 def test_a_time_limit_does_not_flatter_the_final_score():
     result, _ = per_step(TimeLimit(Queue(1.5), 20), 100)
-    assert (result.eval_settled, result.eval_low) == (False, None)
-    assert "unstable" in notes_of(result) and "lifted" in notes_of(result)
+    assert result.eval_settled is False
+    assert "unstable" in notes_of(result) and "with those restarts" in notes_of(result)
 
 
 def test_a_vector_environment_with_no_single_form_is_evaluated_too():
@@ -55,11 +57,13 @@ def test_no_episode_is_said_early_and_again_at_the_end():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         with pytest.raises(UserWarning, match="per-step"):
-            olq.run(Queue(), agent, 10**6)
+            olq.run(Queue(), agent, 10**6, objective="per-episode")
         assert len(agent.seen) <= 10_000
         for env in (Walk(), TimeLimit(Queue(), 250)):
             assert "per-step" not in notes_of(olq.run(env, agent, 300, eval_episodes=1))
-    assert "per-step" in olq.run(Queue(), agent, 50, eval_steps=10).notes[0]
+    assert (
+        "per-step" in olq.run(Queue(), agent, 50, objective="per-episode", eval_steps=10).notes[0]
+    )
 
 
 def test_an_experiment_stored_with_the_former_default_is_the_same_experiment(tmp_path):

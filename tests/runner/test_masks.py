@@ -1,16 +1,19 @@
 """How a run hands masks to an agent, and what it does for one that takes none."""
 
+import contextlib
+
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import TransformReward
-from helpers import TAXI, Bandit, Recorder, Scripted, agent_for, notes_of
+from helpers import DATA, TAXI, Bandit, Recorder, Scripted, agent_for, notes_of
 
 import olq_torch as olq
 from olq_torch.envs.masks import read_mask
 from olq_torch.envs.spaces import Indexer
+from olq_torch.sweeps.folder import Folder
 
 # State 0 has the actions 1 and 2, and state 1 has 0 alone.
 LACKING = olq.mdp.FiniteMDP.from_outcomes(2, 3, [0, 0, 1], [1, 2, 0], [1, 1, 0], 1.0, [1, 3, 0])
@@ -71,25 +74,20 @@ def test_a_loop_of_your_own_is_given_the_mask_and_warned():
 def test_masks_in_info_reach_acting_learning_and_evaluation(mode):
     env = gymnasium.vector.SyncVectorEnv([Picky] * 2, autoreset_mode=mode) if mode else Picky()
     agent = Masked(None, None)
-    result = olq.run(env, agent, 40, action_mask=True)
+    result = olq.run(env, agent, 40)
     assert result.eval_return > 0
     for following, terminated, mask in agent.seen:
         assert mask is None if terminated else mask.tolist() == (np.arange(3) == following).tolist()
 
 
-def test_taxis_masks_are_obeyed_on_request_and_otherwise_noted():
+def test_taxis_masks_are_obeyed_unless_they_are_turned_off():
     env = olq.make_env(TAXI)
-    free, masked = (
-        olq.run(env, agent_for(env, "uniform"), 5000, action_mask=obey) for obey in (False, True)
-    )
+    free = olq.run(env, agent_for(env, "uniform"), 5000, action_mask=False)
+    masked = olq.run(env, agent_for(env, "uniform"), 5000)
     assert "action_mask = true" in notes_of(free)
     assert free.total_reward < -15_000 < -5001 < masked.total_reward  # no fine of 10 was paid
     assert (masked.compiled, "mask" in notes_of(masked)) == (True, False)
     assert 0 < masked.regret < free.regret
-
-
-def test_masks_that_were_asked_for_and_never_came_are_noted():
-    assert "never gave" in notes_of(olq.run(Bandit(), Recorder(None, None), 5, action_mask=True))
 
 
 @pytest.mark.parametrize(
@@ -180,7 +178,7 @@ def test_masks_are_obeyed_wherever_they_are_offered_and_otherwise_noted(place, m
 def test_the_method_is_found_in_other_processes_and_by_evaluate():
     single, env = pairs("method"), AsyncVectorEnv([lambda: pairs("method")] * 2)
     try:
-        assert olq.run(env, agent_for(single), 20, action_mask=True).eval_return == 3
+        assert olq.run(env, agent_for(single), 20).eval_return == 3
     finally:
         env.close()
     assert olq.evaluate(single, agent_for(single), 30).mean == 3
@@ -193,5 +191,60 @@ def test_a_method_on_a_toy_text_task_restricts_its_model():
 
     env = NeverLeft(desc=["SG"], is_slippery=False)
     agent = agent_for(env)
-    assert olq.run(env, agent, 200, action_mask=True).regret == pytest.approx(0)
+    assert olq.run(env, agent, 200).regret == pytest.approx(0)
     assert not agent.tables.visits[:, 0].any()
+
+
+class Silent(PairsWithMethod):
+    """It has no mask once an episode is over. Episodes differ in length."""
+
+    def reset(self, *, seed=None, options=None):
+        start = super().reset(seed=seed)
+        self.age = self.state
+        return start
+
+    def action_masks(self):
+        return [super().action_masks()][self.age // 3]
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+def test_a_members_method_need_not_answer_after_its_episode(kind, mode):
+    with contextlib.closing(kind([lambda: Silent("method")] * 2, autoreset_mode=mode)) as env:
+        result = olq.run(env, agent_for(Silent("method")), 40, eval_episodes=4)
+    assert result.total_reward == 40 and 2 <= result.eval_return <= 3
+
+
+class TwoQueues(gymnasium.Env):
+    """Only the mask says which queue has a job. Serving the other costs 1."""
+
+    observation_space, action_space = Discrete(1), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.busy = 0
+        return 0, {"action_mask": flags(1, 0)}
+
+    def step(self, action):
+        reward, self.busy = -float(action != self.busy), int(self.np_random.integers(2))
+        return 0, reward, False, False, {"action_mask": flags(1 - self.busy, self.busy)}
+
+
+def first_allowed(observation, mask):
+    return mask.argmax()
+
+
+if "TwoQueues-v0" not in gymnasium.registry:
+    gymnasium.register("TwoQueues-v0", TwoQueues)
+
+
+def test_a_rule_on_the_command_line_is_given_the_mask(olq_cli):
+    arguments = "--env", "TwoQueues-v0", "--rule", f"{__name__}:first_allowed", "--steps", 100
+    code, out, _ = olq_cli("run", *arguments, "--seeds", 1, "--set", "eval_steps=200", "--jobs", 1)
+    assert code == 0 and "olq scores exactly what the rule does" in " ".join(out.split())
+
+
+@pytest.mark.parametrize("name", ["format-3/unmasked", "format-1"])
+def test_a_stored_run_keeps_ignoring_masks(name):
+    paths = list((DATA / name).rglob("config.json"))
+    assert paths and not any(Folder.open(path.parent).config.action_mask for path in paths)

@@ -94,7 +94,7 @@ def test_a_step_or_a_reset_that_was_replaced_on_the_instance():
     env.reset = start_further_on
     result = olq.run(env, rightwards(), 10)
     assert (result.total_reward, result.regret) == (10, None)
-    assert "began in state 1" in notes_of(result)
+    assert "its own step or reset" in notes_of(result)
 
 
 def test_a_subclass_of_our_own_environment():

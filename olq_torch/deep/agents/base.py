@@ -214,6 +214,16 @@ class DeepAgent(Learner):
         return self._greedy.module(self.network, self.scaler.unit, self._gap_share)
 
     @property
+    def learned_with_masks(self) -> bool:
+        return self._masks.any_missing
+
+    def _greedy_values(self) -> nn.Module:
+        module: Any = self.export()
+        if getattr(module, "blocked", None) is not None:  # the caller's mask decides, not the last
+            module.blocked.zero_()
+        return module
+
+    @property
     def _greedy(self) -> GreedyPolicy:
         policy = GreedyPolicy(self.encoder, self._masks, self._inputs, self._q)
         if self.options.preset == "numbers" and not (self.per_episode or self.encoder.is_index):

@@ -104,6 +104,8 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
             raise InputError(f"{_name(base)} has its own step or reset. {_UNTRIED}")
         if known:
             raise InputError(f"The table does not say which actions the masks allow. {_UNTRIED}")
+        if layers.time_limit(env) and not time_outs:
+            raise InputError(f"The model may not hold past the time limit. {_UNTRIED}")
         return Trust(model, needs_watching=True, allows_noise=allows_noise)
     if (report.allowed != model.available).any():
         model = model.restricted(report.allowed)

@@ -39,6 +39,8 @@ def probe(env: Any, evidence: Evidence, time_outs: bool, masks: bool) -> Report 
         walk = _Walk(env, evidence, time_outs, masks)
         before = walk.state_after_reset()
         complete = False
+        # A limit that the run would lift must be passed here, and by far.
+        least = max(LEAST_STEPS, 0 if time_outs else 3 * (time_limit(env) or 0))
         for steps in range(ROUND, MOST_STEPS + 1, ROUND):
             if not walk.play(ROUND):
                 return None
@@ -47,12 +49,12 @@ def probe(env: Any, evidence: Evidence, time_outs: bool, masks: bool) -> Report 
             complete, least_tries = walk.progress()
             patience = 4 if evidence.unlisted_reward else 1  # a mean takes longer to judge
             enough = least_tries >= TRIES * patience**2 or steps >= 3 * LEAST_STEPS * patience
-            if complete and enough and steps >= LEAST_STEPS:
+            if complete and enough and steps >= least:
                 break
         remembers = before is None or walk.state_after_reset() != before
     return Report(
         objection=objection,
-        is_complete=complete,
+        is_complete=complete and steps >= least,
         is_exact=complete and not remembers and not evidence.unlisted_reward,
         allowed=walk.allowed,
         offers_masks=walk.saw_a_mask,
@@ -141,7 +143,7 @@ class _Walk:
 
     def _arrive(self, s: int, observation: Any, info: dict[str, Any]) -> None:
         self._s = s
-        offered = offered_mask(observation, info, self._method if self._masks else None)
+        offered = offered_mask(observation, info, self._method if self._masks else None, False)
         self.saw_a_mask |= offered is not None or self._method is not None
         mask = read_mask(offered, self._actions) if self._masks else None
         if mask is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -14,17 +14,19 @@ from olq_torch.core.options import Count, Options, check_seed
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.envs import layers
 from olq_torch.envs.factory import make_env
+from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, Objective
 from olq_torch.envs.spaces import is_finite
-from olq_torch.envs.task import Task
+from olq_torch.envs.task import Task, may_lift_limit
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.episodes import score_episode_gaps, score_episodes
-from olq_torch.runner.scoring.long_run import score_pair, score_steps
-from olq_torch.runner.scoring.play import Played, copies_of, lanes_for, play, singles_in, spaces_of
-from olq_torch.runner.scoring.policies import as_policy, is_agent
+from olq_torch.runner.scoring.long_run import move_together, score_pair, score_steps
+from olq_torch.runner.scoring.play import Played, lanes_for, play
+from olq_torch.runner.scoring.policies import Contestant, as_contestant, is_agent
 from olq_torch.runner.scoring.score import Score
+from olq_torch.runner.stage import copies_of, lanes_of, refuse_if_training
 
 PER_STEP_NOTE = "No episode ended, so this is the reward per step."
 
@@ -47,37 +49,50 @@ def evaluate(
 ) -> Score:
     """The reward per step or the return per episode of `policy`, with its 95% interval.
 
-    `env` is an environment, a vector of them, a function that makes either, or a name. It is
-    played in copies, where those can be made. A policy is an agent, whose greedy actions are used,
-    an exported module, or a function of one observation. Each policy gets `steps` steps in all.
+    `env` is an environment, a vector of them, a function that makes either, or a name. A single
+    environment is one stream of play, and each policy gets a copy of it where one can be made.
+    A policy is an agent, whose greedy actions are used, an exported module, or a function of one
+    observation. Each policy gets `steps` steps in all.
 
-    `against` is a second policy, which meets the same random numbers: see `Score.difference`.
+    `against` is a second policy, which starts from the same seed: see `Score.difference`.
     `objective` is by default the agent's or the environment's own, and `per-step` if no episode
     ends. `action_mask=False` ignores the environment's masks.
     """
     given = {"steps": steps, "objective": objective, "action_mask": action_mask}
     options = EvaluateOptions.parse(given, "evaluate")
     seed = derive_seed(check_seed(seed), Purpose.EVALUATION)
-    contestants = [policy] if against is None else [policy, against]
-    with own_global_streams(seed), spare_lanes(env, lanes_for(options.steps)) as envs:
-        spaces = spaces_of(envs[0])
-        policies = [as_policy(contestant, *spaces) for contestant in contestants]
-        _check_fit(contestants, envs[0])
+    policies = [policy] if against is None else [policy, against]
+    with own_global_streams(seed), _opened(env) as (first, make):
+        spaces = layers.single_spaces(first)
+        contestants = [as_contestant(each, *spaces) for each in policies]
+        _check_fit(policies, first)
         task = Task(
-            objective=options.objective or _usual_objective(envs[0], policy),
+            objective=options.objective or _usual_objective(first, policy),
             model=None,
-            time_limit=None,
+            time_limit=layers.member_time_limit(first),
             obeys_masks=options.action_mask and is_finite(spaces[1]),
         )
-        # The rival's copies are made first, so that both policies find the same environments.
-        stages = [envs, *(copies_of(envs) or envs for _ in policies[1:])]
-        plays = [
-            play(*pair, task, options.steps, seed) for pair in zip(stages, policies, strict=True)
-        ]
+        lifts = bool(task.time_limit) and not task.per_episode and may_lift_limit(first)
+        last = contestants[-1] if make else None  # it may use up what was made here
+
+        def play_all(envs: list[Any]) -> list[Played]:
+            return [
+                play(envs if each is last else _spare(envs), each, task, options.steps, seed, lifts)
+                for each in contestants
+            ]
+
+        envs = lanes_of(first)
+        if make and not isinstance(first, VectorEnv) and _gain_from_batches(contestants):
+            envs += [make() for _ in range(lanes_for(options.steps) - 1)]
+            plays = play_all(envs)
+            # Lanes that share a calendar or their draws tell less than one long stream does.
+            if any(move_together(played.tally.blocks()) for played in plays):
+                plays = play_all([make()])
+        else:
+            plays = play_all(envs)
     if not task.per_episode:
         return _score(plays, per_episode=False)
-    has_limit = any(map(layers.time_limit, singles_in(envs)))
-    if options.objective or has_limit or any(played.tally.has_episodes for played in plays):
+    if options.objective or task.time_limit or any(played.tally.has_episodes for played in plays):
         return _score(plays, per_episode=True)
     return _score([x._replace(notes=(PER_STEP_NOTE, *x.notes)) for x in plays], per_episode=False)
 
@@ -90,12 +105,12 @@ def _score(plays: list[Played], per_episode: bool) -> Score:
     else:
         blocks = [played.tally.blocks() for played in plays]
         scores = list(score_pair(*blocks)) if len(plays) > 1 else [score_steps(blocks[0])]
-    for place, played in enumerate(plays):
-        notes = (*scores[place].notes, *played.notes)
-        scores[place] = dataclasses.replace(scores[place], notes=notes)
+    scores[: len(plays)] = [played.qualify(x) for played, x in zip(plays, scores, strict=False)]
     if len(plays) == 1:
         return scores[0]
-    return dataclasses.replace(scores[0], against=scores[1], difference=scores[2])
+    has_settled = all(score.has_settled for score in scores)
+    difference = dataclasses.replace(scores[2], has_settled=has_settled)
+    return dataclasses.replace(scores[0], against=scores[1], difference=difference)
 
 
 def _check_fit(contestants: list[Any], env: Any) -> None:
@@ -113,30 +128,58 @@ def _usual_objective(env: Any, policy: Any) -> str:
     return stated or (own if isinstance(own, str) and own in OBJECTIVES else "per-episode")
 
 
+def _gain_from_batches(contestants: list[Contestant]) -> bool:
+    """A network does. A function does not, and may need to see one unbroken stream."""
+    return any(x.is_network for x in contestants) and not any(x.may_remember for x in contestants)
+
+
 @contextmanager
 def spare_lanes(env: Any, count: int) -> Iterator[list[Any]]:
-    """Single environments, or one vector environment, that may be used up."""
+    """Environments that may be used up: a vector's members, or up to `count` single ones."""
+    with _opened(env) as (first, make):
+        if not make:
+            yield _spare(lanes_of(first))
+        elif isinstance(first, VectorEnv):
+            yield lanes_of(first)
+        else:
+            yield [first, *(make() for _ in range(count - 1))]
+
+
+@contextmanager
+def _opened(env: Any) -> Iterator[tuple[Any, Callable[[], Any] | None]]:
+    """An environment and, unless it is the caller's own, a function that makes more like it."""
+    is_name = isinstance(env, str | os.PathLike)
+    if not is_name and (_is_environment(env) or not callable(env)):
+        yield _checked(env), None
+        return
     with ExitStack() as made_here:
-        if isinstance(env, str | os.PathLike):
-            env = made_here.enter_context(make_env(env))
-        if _is_environment(env) or not callable(env):
-            yield _copies_or_itself(_checked(env), count)
+
+        def closing(made: Any) -> Any:
+            made_here.callback(getattr(made, "close", lambda: None))
+            return made
+
+        if is_name:
+            first = closing(make_env(env))
+            if type(first) is FiniteMDPEnv:  # its model can be slow to build
+                yield first, lambda: FiniteMDPEnv(first.model, first.objective)
+            else:
+                yield first, lambda: closing(make_env(env))
             return
-        made = [_checked(env()), env()]
-        if layers.layers(made[0])[-1] is layers.layers(made[1])[-1]:  # it only hands one over
-            yield _copies_or_itself(made[0], count)
+        first, second = _checked(env()), env()
+        if layers.layers(first)[-1] is layers.layers(second)[-1]:  # it only hands one over
+            yield first, None
             return
-        is_vector = isinstance(made[0], VectorEnv)
-        made += [] if is_vector else [env() for _ in range(count - 2)]
-        for each in made:
-            made_here.callback(getattr(each, "close", lambda: None))
-        yield (layers.members(made[0]) or made[:1]) if is_vector else made[:count]
+        getattr(second, "close", lambda: None)()
+        del second
+        yield closing(first), lambda: closing(env())
 
 
-def _copies_or_itself(env: Any, count: int) -> list[Any]:
-    if not isinstance(env, VectorEnv):
-        return copies_of([env] * count) or [env]
-    return copies_of(layers.members(env) or [env]) or layers.members(env) or [env]
+def _spare(envs: list[Any]) -> list[Any]:
+    """A copy of each, or else the environments themselves."""
+    if twins := copies_of(envs):
+        return twins
+    refuse_if_training(envs)
+    return envs
 
 
 def _is_environment(env: Any) -> bool:

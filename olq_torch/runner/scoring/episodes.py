@@ -1,11 +1,13 @@
 """The return per episode, from the episodes that fit in a budget of steps."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
 
+from olq_torch.runner.scoring.long_run import score_steps
 from olq_torch.runner.scoring.score import MOST_SKEW, Score, interval, is_constant, skewness
 
 LEAST_EPISODES = 20
@@ -36,7 +38,7 @@ CONSTANT_NOTE = (
 
 
 class Episodes(NamedTuple):
-    """Those that count. Two policies met the same random numbers in episodes with the same key."""
+    """Those that count. A key stands for a lane and an episode's number in it."""
 
     keys: Array
     returns: Array
@@ -54,7 +56,7 @@ def fair_sample(lanes: Array, returns: Array, lengths: Array, played: Array) -> 
     lanes, returns, lengths = lanes[order], returns[order], lengths[order]
     first = np.searchsorted(lanes, lanes)
     numbers, before = np.arange(len(lanes)) - first, np.cumsum(lengths) - lengths
-    keys, begun = numbers * len(played) + lanes, before - before[first]
+    keys, begun = lanes * 2**40 + numbers, before - before[first]
     open_since = np.bincount(lanes, lengths, len(played))
     if not open_since.all() or (played - open_since).max() > 3 * lengths.max():
         return Episodes(keys, returns, lengths, is_fair=False)
@@ -74,6 +76,9 @@ def score_episodes(episodes: Episodes) -> Score:
     if is_constant(returns):
         ends = interval(mean, 0, 1, 0)
         return Score(mean, *ends, objective="per-episode", notes=(CONSTANT_NOTE,))
+    if _follow_one_another(returns):  # as days do through a season
+        score = score_steps(returns[:, None], warm_up=0.5 / count)
+        return dataclasses.replace(score, objective="per-episode")
     error, skew = returns.std(ddof=1) / math.sqrt(count), skewness(returns) / math.sqrt(count)
     return Score(mean, *interval(mean, float(error), count - 1, skew), objective="per-episode")
 
@@ -83,6 +88,12 @@ def score_episode_gaps(first: Episodes, second: Episodes) -> Score:
     keys, one, other = np.intersect1d(first.keys, second.keys, return_indices=True)
     gaps = first.returns[one] - second.returns[other], first.lengths[one] - second.lengths[other]
     return score_episodes(Episodes(keys, *gaps, is_fair=first.is_fair and second.is_fair))
+
+
+def _follow_one_another(returns: Array) -> bool:
+    """Whether each return is clearly correlated with the one before."""
+    residuals = returns - returns.mean()
+    return bool(residuals[1:] @ residuals[:-1] > 3 * residuals @ residuals / len(returns) ** 0.5)
 
 
 def _objection(episodes: Episodes) -> str:

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 from numpy import ndarray as Array
+from scipy.special import fdtrc
 
 from olq_torch.runner.scoring.score import (
     MOST_SKEW,
@@ -120,6 +121,24 @@ def correlation_time(residuals: Array) -> float:
         return 1.0
     pairs = np.minimum.accumulate(covariances.reshape(-1, 2).sum(axis=1)).clip(min=0)
     return max(float(2 * pairs.sum() / covariances[0] - 1), 1.0)
+
+
+def keeps_falling(late: Array) -> bool:
+    """Whether the reward falls to the end of episodes. `late` is [ages, episodes]."""
+    if not late.size:
+        return False
+    # Judge their mean as well, or many episodes that share a ripple would pass for a trend.
+    return max(_trend(late), _trend(late.mean(axis=1, keepdims=True))) < -LIKELY_TREND
+
+
+def move_together(blocks: Array) -> bool:
+    """Whether the lanes share a pattern in time, such as a season, by an analysis of variance."""
+    means = _batch_means(_after(blocks, WARM_UPS[0]), 2 * BATCHES)
+    (times, lanes), residuals = means.shape, means - means.mean(axis=0)
+    if min(times, lanes) < 2 or is_constant(means):
+        return False
+    shared, own = lanes * residuals.mean(axis=1).var(), residuals.var(axis=1, ddof=1).mean()
+    return not own or bool(fdtrc(times - 1, (times - 1) * (lanes - 1), shared / own) < 1e-3)
 
 
 def _objection(blocks: Array, kept: Array, memory: float) -> str:

@@ -1,38 +1,67 @@
-"""Playing a policy for a budget of steps, in copies of an environment."""
+"""Playing a policy in environments as they are: for a budget of steps, or a number of episodes.
 
+Each lane is seeded once, and is then one stream of play.
+"""
+
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from gymnasium.vector import AsyncVectorEnv, VectorEnv
+import numpy as np
 
 from olq_torch.envs import layers
-from olq_torch.envs.copies import faithful_copy
 from olq_torch.envs.task import Task
 from olq_torch.runner.rounds import Round
-from olq_torch.runner.scoring.chance import InStep, Metronome, own_global_streams
+from olq_torch.runner.scoring.chance import own_global_streams
+from olq_torch.runner.scoring.long_run import keeps_falling
+from olq_torch.runner.scoring.policies import Contestant
+from olq_torch.runner.scoring.score import Score
+from olq_torch.runner.scoring.streams import in_streams
 from olq_torch.runner.scoring.tally import Tally
-from olq_torch.runner.sources import EnvSource, Policy, Source, VectorSource
+from olq_torch.runner.sources import Policy, Source, lane_seed
 
-# Lanes let a network act in batches, and check one another. But each needs a warm-up of its own.
+# Lanes let a network act in batches. But each needs a warm-up of its own.
 USUAL_LANES, SHORTEST_LANE = 8, 2500
 MOST_LANES, LONG_LANE = 64, 100_000
 
 LIFTED_NOTE = (
-    "The time limit of {:,} steps was lifted for the evaluation, since a restart would hide the "
-    "long run."
+    "The time limit of {:,} steps was lifted for the evaluation, since the environment's model "
+    "has none."
 )
 CUT_NOTE = (
-    "The environment cut play short and began again. The reward per step is that of "
-    "the system with those restarts, which can flatter a queue and hide that it is unstable."
+    "The environment cut play short and began again, as at a time limit. The reward per step is "
+    "that of the system with those restarts."
+)
+RISING_NOTE = (
+    "The cost was still rising, or the reward falling, when play was cut short. So the restarts "
+    "flatter this policy, and the system may be unstable without them."
 )
 STAND_IN_NOTE = (
     "The policy chose actions that a mask forbade, and the first allowed action was played "
     "instead. A function can avoid that by taking a second argument, `mask`."
 )
+OWN_REWARDS_NOTE = "The score is in the environment's own rewards, before NormalizeReward."
+
+Watch = Callable[[Round], None]
+spaces_of = layers.single_spaces
 
 
 class Played(NamedTuple):
     tally: Tally
+    notes: tuple[str, ...]
+
+    def qualify(self, score: Score) -> Score:
+        """`score`, with what only the play itself shows."""
+        has_settled = score.has_settled and RISING_NOTE not in self.notes
+        notes = (*score.notes, *self.notes)
+        return dataclasses.replace(score, has_settled=has_settled, notes=notes)
+
+
+class PlayedEpisodes(NamedTuple):
+    returns: list[float]
+    lengths: list[int]
+    unfinished: int
     notes: tuple[str, ...]
 
 
@@ -41,63 +70,86 @@ def lanes_for(steps: int) -> int:
     return max(1, few, min(steps // LONG_LANE, MOST_LANES))
 
 
-def copies_of(envs: Sequence[Any]) -> list[Any] | None:
-    """A faithful copy of each, or None if one has none."""
-    if isinstance(layers.layers(envs[0])[-1], AsyncVectorEnv):
-        return None  # a copy would close the pipes of the original when it is thrown away
-    twins = []
-    for env in envs:
-        if (twin := faithful_copy(env)) is None:
-            return None
-        twins.append(twin)
-    return twins
-
-
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    """The observation space and the action space of one lane."""
-    if isinstance(env, VectorEnv):
-        return env.single_observation_space, env.single_action_space
-    return env.observation_space, env.action_space
-
-
-def singles_in(envs: Sequence[Any]) -> Sequence[Any]:
-    """The single environments that can be reached, even behind a vector's wrappers."""
-    is_vector = isinstance(envs[0], VectorEnv)
-    return getattr(envs[0].unwrapped, "envs", []) if is_vector else envs
-
-
 def play(
     envs: Sequence[Any],
-    policy: Policy,
+    contestant: Contestant,
     task: Task,
     steps: int,
     seed: int,
-    watch: Callable[[Round], None] | None = None,
+    lifts_limit: bool = False,
+    watch: Watch | None = None,
 ) -> Played:
     """`envs` are single environments, or one vector environment. They are reset, and used up."""
-    singles = singles_in(envs)
-    limit = None if task.per_episode or not singles else layers.time_limit(singles[0])
-    with own_global_streams(seed), layers.without_time_limits(singles if limit else []):
-        source, metronome = _begin(envs, task, seed)
-        lanes = len(source.lanes)
-        tally = Tally(lanes, max(steps // lanes, 1))
-        while not source.steps or source.steps + lanes <= steps:
-            metronome.tick()
-            moves = source.play(policy)
-            tally.add(moves)
-            if watch:
-                watch(moves)
-    notes = [STAND_IN_NOTE] if source.reader.stood_in else []
+
+    def job(sources: Sequence[Source], policy: Policy) -> tuple[Tally, bool]:
+        lanes = sum(len(source.lanes) for source in sources)
+        tally, budget = Tally(lanes, max(steps // lanes, 1)), steps // len(sources)
+        for place, source in enumerate(sources):
+            source.start(lane_seed(seed, 0) + place)
+            while not source.steps or source.steps + len(source.lanes) <= budget:
+                moves = source.play(policy)
+                tally.add(moves._replace(lanes=moves.lanes + place) if place else moves)
+                if watch:
+                    watch(moves)
+        return tally, any(source.reader.stood_in for source in sources)
+
+    limit = layers.time_limit(envs[0]) if lifts_limit else None
+    with (
+        own_global_streams(seed),
+        layers.without_time_limits(envs if limit else []),
+        layers.own_rewards(envs) as is_normalised,
+    ):
+        tally, stood_in = in_streams(envs, contestant, task, job)
+    notes = [STAND_IN_NOTE] * stood_in + [OWN_REWARDS_NOTE] * is_normalised
     if limit:
         notes.append(LIFTED_NOTE.format(limit))
     if tally.has_time_outs and not task.per_episode:
-        notes.append(CUT_NOTE)
+        notes += [CUT_NOTE, *[RISING_NOTE] * keeps_falling(tally.late_in_episodes())]
     return Played(tally, tuple(notes))
 
 
-def _begin(envs: Sequence[Any], task: Task, seed: int) -> tuple[Source, Metronome]:
-    if isinstance(envs[0], VectorEnv):
-        return VectorSource(envs[0], task, seed), Metronome([envs[0], *singles_in(envs)], seed)
-    source = EnvSource([InStep(env, task.per_episode) for env in envs], task, seed)
-    source.reset()
-    return source, Metronome([], seed)  # each keeps its own time
+def play_episodes(
+    envs: Sequence[Any],
+    contestant: Contestant,
+    task: Task,
+    wanted: int,
+    cap: int,
+    seed: int,
+    watch: Watch,
+) -> PlayedEpisodes:
+    """At least `wanted` episodes, and as many in each lane. One is given up after `cap` steps."""
+
+    def job(sources: Sequence[Source], policy: Policy) -> list[tuple[float, int, bool]]:
+        each = math.ceil(wanted / sum(len(source.lanes) for source in sources))
+        found = []
+        for place, source in enumerate(sources):
+            lanes: list[list[tuple[float, int, bool]]] = [[] for _ in source.lanes]
+            while (done := min(map(len, lanes))) < each:  # again only after one was given up
+                source.start(lane_seed(seed, done) + place)
+                _add_episodes(lanes, source, policy, each, cap, watch)
+            found += [episode for lane in lanes for episode in lane]
+        return found
+
+    with own_global_streams(seed), layers.own_rewards(envs) as is_normalised:
+        returns, lengths, ended = zip(*in_streams(envs, contestant, task, job), strict=True)
+    notes = (OWN_REWARDS_NOTE,) * is_normalised
+    return PlayedEpisodes(list(returns), list(lengths), ended.count(False), notes)
+
+
+def _add_episodes(
+    found: list[list[Any]], source: Source, policy: Policy, each: int, cap: int, watch: Watch
+) -> None:
+    """Until each lane has enough, or has reached the cap: (return, length, whether it ended)."""
+    totals, lengths = np.zeros(len(found)), np.zeros(len(found), np.int64)
+    counts = np.array([len(episodes) < each for episodes in found])
+    while counts.any():
+        moves = source.play(policy)
+        watch(moves)
+        lanes, ends = moves.lanes, moves.terminated | moves.truncated
+        totals[lanes] += moves.rewards
+        lengths[lanes] += 1
+        for place in np.flatnonzero((ends | (lengths[lanes] >= cap)) & counts[lanes]):
+            lane = lanes[place]
+            found[lane].append((float(totals[lane]), int(lengths[lane]), bool(ends[place])))
+            totals[lane], lengths[lane] = 0.0, 0
+            counts[lane] = ends[place] and len(found[lane]) < each

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from olq_torch.envs import batches
-from olq_torch.envs.spaces import Space, index_actions
+from olq_torch.envs.spaces import Space, index_actions, is_finite
 from olq_torch.runner.rounds import Round
 
 MOST_NUMBERS = 16  # in an observation
@@ -20,15 +20,17 @@ Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple
 class Visits:
     def __init__(self, observation_space: Space, action_space: Space) -> None:
         self._entries = dict(_entries(observation_space))
-        self._actions = index_actions(action_space)
         self._seen: list[tuple[batches.Batch, batches.Batch]] = []
         self._rounds, self._stride = 0, 1
         # A Discrete observation is a name, and has no place on an axis.
         self.can_be_drawn = (
             not isinstance(observation_space, spaces.Discrete)
+            and is_finite(action_space)
             and all(isinstance(leaf, batches.ARRAY_SPACES) for leaf in self._entries.values())
             and 0 < sum(math.prod(leaf.shape) for leaf in self._entries.values()) <= MOST_NUMBERS
         )
+        if self.can_be_drawn:
+            self._actions = index_actions(action_space)
 
     def add(self, moves: Round) -> None:
         if self.can_be_drawn and self._rounds % self._stride == 0:

@@ -1,0 +1,120 @@
+"""Playing several lanes: all at once, or one after another for a function that may remember.
+
+Such a function has one memory, so it must see each lane as an unbroken stream.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from olq_torch.envs import batches, rules
+from olq_torch.envs.batches import Batch
+from olq_torch.envs.masks import Mask
+from olq_torch.envs.spaces import index_actions
+from olq_torch.envs.task import Task
+from olq_torch.runner.rounds import Round
+from olq_torch.runner.scoring.policies import Contestant
+from olq_torch.runner.sources import EnvSource, Policy, Source, VectorSource
+
+MOST_WATCHED = 20_000  # observations whose answers are kept
+LEAST_REPEATS = 200  # of observations, by which a function shows that it is a table
+
+Found = TypeVar("Found")
+
+
+def source_for(envs: Sequence[Any], task: Task) -> Source:
+    """`envs` are single environments, or one vector environment."""
+    is_vector = isinstance(envs[0], VectorEnv)
+    return VectorSource(envs[0], task, 0) if is_vector else EnvSource(envs, task, 0)
+
+
+def in_streams(
+    envs: Sequence[Any],
+    contestant: Contestant,
+    task: Task,
+    job: Callable[[Sequence[Source], Policy], Found],
+) -> Found:
+    """Call `job` with sources that between them have every lane, to be played in turn."""
+    whole = source_for(envs, task)
+    if not contestant.may_remember or len(whole.lanes) == 1:
+        return job([whole], contestant.act)
+    if not isinstance(whole, VectorSource):
+        return job([EnvSource([env], task, 0) for env in envs], contestant.act)
+    # A vector cannot step one lane alone, so playing in turn is slow. Do so only if need be.
+    try:
+        found = job([whole], watched := _Watched(contestant.act))
+        watched.ask_again()
+    except _NoTable:
+        return job([_OneLane(whole, lane) for lane in whole.lanes.tolist()], contestant.act)
+    return found
+
+
+class _NoTable(Exception):
+    """A function gave two answers for one observation and mask."""
+
+
+class _Watched:
+    def __init__(self, policy: Policy) -> None:
+        self._policy, self._repeats = policy, 0
+        self._answers: dict[Any, Any] = {}
+        self._early: list[tuple[Batch, Mask, np.ndarray]] = []
+
+    def __call__(self, observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
+        actions = self._policy(observations, masks, lanes)
+        if len(self._early) * len(lanes) < LEAST_REPEATS:
+            self._early.append((observations, masks, lanes))
+        for place in range(len(lanes) if len(self._answers) < MOST_WATCHED else 0):
+            self._check((observations[place], masks is None or masks[place]), actions[place])
+        return actions
+
+    def ask_again(self) -> None:
+        """If observations seldom came twice, go back over the first ones."""
+        for observations, masks, lanes in self._early[::-1] * (self._repeats < LEAST_REPEATS):
+            for place in reversed(range(len(lanes))):
+                one = slice(place, place + 1)
+                mask = None if masks is None else masks[one]
+                (action,) = self._policy(observations[one], mask, lanes[one])
+                self._check((observations[place], masks is None or masks[place]), action)
+
+    def _check(self, question: Any, action: Any) -> None:
+        key, answer = _hashable(question), _hashable(action)
+        self._repeats += key in self._answers
+        if self._answers.setdefault(key, answer) != answer:
+            raise _NoTable
+
+
+class _OneLane(Source):
+    """One lane of a vector environment. The others play along, and are ignored."""
+
+    def __init__(self, whole: VectorSource, lane: int) -> None:
+        self._whole, self._lane, self.reader = whole, lane, whole.reader
+        self.lanes, self.steps = np.arange(1), 0
+        self._action: Any = None
+
+    def start(self, seed: int) -> None:
+        self._whole.start(max(seed - self._lane, 0))
+
+    def play(self, policy: Policy) -> Round:
+        def for_all(observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
+            own = np.flatnonzero(lanes == self._lane)
+            if len(own):
+                mask = None if masks is None else masks[own]
+                (self._action,) = policy(batches.select(observations, own), mask, self.lanes)
+            if masks is None:
+                return [self._action] * len(lanes)
+            allowed = index_actions(self._whole.action_space).elements(masks.argmax(axis=1))
+            return batches.replace(list(allowed), own, [self._action] * len(own))
+
+        while self._lane not in (moves := self._whole.play(for_all)).lanes:
+            pass
+        self.steps += 1
+        own = np.flatnonzero(moves.lanes == self._lane)
+        return rules.part_of(moves, own)._replace(lanes=self.lanes)
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, dict | tuple | list):
+        return tuple(map(_hashable, value.values() if isinstance(value, dict) else value))
+    return value.tobytes() if isinstance(value, np.ndarray | np.generic) else repr(value)
