@@ -1,5 +1,6 @@
 """An experiment's folder: what is stored where, and who may write to it."""
 
+import itertools
 import json
 import os
 import platform
@@ -57,6 +58,8 @@ class Folder:
                 began_in=stored["began_in"],
                 is_new=False,
             )
+            for name in itertools.filterfalse(is_mdp_file, folder.inputs.values()):
+                raise InputError(f"{path / 'config.json'} lists {name}, which is no MDP file.")
             agents = [cell["agent"] for cell in folder.resolved.values()]
             folder.config.remember_agents(agents or migrations.agents_of_format_1(path))
             return folder

@@ -154,6 +154,13 @@ def test_resolved_options_are_checked_as_well_as_the_config(tmp_path):
         olq.load_agent(folder, "dqn")
 
 
+def test_a_copy_of_an_mdp_file_cannot_stand_for_a_module(tmp_path):
+    config = shutil.copytree(DATA / "format-1" / "missing-actions", tmp_path / "x") / "config.json"
+    config.write_text(config.read_text().replace("inputs/0-machine.csv", "theirs:Theirs-v0"))
+    with pytest.raises(olq.InputError, match="no MDP file"):
+        olq.load_agent(config.parent)
+
+
 def test_built_in_parts_go_by_their_public_names():
     assert built_in_part("olq_torch.deep.since.moved:Encoder") is olq.deep.Encoder
     assert built_in_part("torch.optim.adam:Adam") is torch.optim.Adam

@@ -11,6 +11,7 @@ from olq_torch import InputError
 from olq_torch.mdp import load_mdp, solve
 from olq_torch.mdp.policy_file import write_policy
 from olq_torch.mdp.solving.episodic import episode_values
+from olq_torch.migrations.mdp_files import load_mdp_of_format_1
 
 HEADER = "state,action,next_state,probability,reward"
 WALK = {"state": [0, 1], "action": [0, 0], "next_state": [1, 2], "probability": [1, 1]}
@@ -20,18 +21,18 @@ DENSE_WALK = {"P": [[[0, 1, 0]], [[0, 0, 1]], [[0, 0, 0]]], "R": [[-1], [-2], [0
 
 @pytest.fixture
 def table(tmp_path):
-    def load(*lines, header=HEADER, saved_in="utf-8", **options):
+    def load(*lines, header=HEADER, saved_in="utf-8", read=load_mdp, **options):
         (tmp_path / "m.csv").write_text("\n".join([header, *lines]), encoding=saved_in)
-        return load_mdp(tmp_path / "m.csv", **options)
+        return read(tmp_path / "m.csv", **options)
 
     return load
 
 
 @pytest.fixture
 def fields(tmp_path):
-    def load(content, **options):
+    def load(content, read=load_mdp, **options):
         (tmp_path / "m.json").write_text(json.dumps(content))
-        return load_mdp(tmp_path / "m.json", **options)
+        return read(tmp_path / "m.json", **options)
 
     return load
 
@@ -234,8 +235,8 @@ def test_a_formatted_number_is_read_right(table, units, marks, form, places, del
 
 def test_a_stored_run_can_get_the_model_that_the_first_release_read(table, fields):
     lines = ["b,go,B,1,1 1/2,0", "B,stay,b,1,5,1"]
-    mdp = table(*lines, header=f"{HEADER},terminal", as_first_released=True)
+    mdp = table(*lines, header=f"{HEADER},terminal", read=load_mdp_of_format_1)
     assert (mdp.R.tolist(), mdp.has_episodes) == ([[5.5, 5]], False)
     loop = WALK | {"next_state": [1, 0]}
-    assert not fields(loop | {"terminated": [0, 1]}, as_first_released=True).has_episodes
-    assert fields(loop | {"terminal": [0, 1]}, as_first_released=True).has_episodes
+    assert not fields(loop | {"terminated": [0, 1]}, read=load_mdp_of_format_1).has_episodes
+    assert fields(loop | {"terminal": [0, 1]}, read=load_mdp_of_format_1).has_episodes

@@ -5,6 +5,7 @@ import math
 import zipfile
 import zlib
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -18,7 +19,6 @@ from olq_torch.core.errors import InputError, brief
 from olq_torch.core.files import check_file, read_any_text
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.reading.fields import from_fields
-from olq_torch.mdp.reading.first_release import fields_then
 from olq_torch.mdp.reading.table import parse_table
 
 SUFFIXES = (".json", ".npz", ".csv", ".tsv")
@@ -28,15 +28,20 @@ _DAMAGED_ARCHIVE = (
 )
 
 
-def load_mdp(
-    path: str | PathLike[str], encoding: str | None = None, *, as_first_released: bool = False
-) -> FiniteMDP:
+def load_mdp(path: str | PathLike[str], encoding: str | None = None) -> FiniteMDP:
     """Read an MDP file. The model's `notes` say what was left unused, merged or guessed.
 
-    `encoding` names the code page of text that is not Unicode. `as_first_released` is for
-    resuming a stored run of format 1, whose model must not change.
+    `encoding` names the code page of text that is not Unicode.
     """
-    path = Path(path)
+    return read_mdp(Path(path), encoding, parse_table, from_fields)
+
+
+def read_mdp(
+    path: Path,
+    encoding: str | None,
+    model_of_table: Callable[[str], FiniteMDP],
+    model_of_fields: Callable[[dict[str, Any]], FiniteMDP],
+) -> FiniteMDP:
     suffix = path.suffix.lower()
     notes: list[str] = []
     try:
@@ -45,10 +50,10 @@ def load_mdp(
         if suffix != ".npz":
             text, notes = read_any_text(path, limits.TEXT_MDP_BYTES, encoding)
         if suffix in (".csv", ".tsv"):
-            mdp = parse_table(text, as_first_released)
+            mdp = model_of_table(text)
         else:
             fields = _read_archive(path) if suffix == ".npz" else _parse_json(text, notes)
-            mdp = from_fields(fields_then(fields) if as_first_released else fields)
+            mdp = model_of_fields(fields)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
     return replace(mdp, notes=tuple(f"{path.name}: {note}" for note in (*notes, *mdp.notes)))

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -41,16 +41,18 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
 
 
-def read_sheet(text: str, as_first_released: bool = False) -> Sheet:
+def read_sheet(
+    text: str,
+    find_comments: Callable[[list[str], list[Record]], set[int]] | None = None,
+    find_ends: Callable[[list[str], list[Record]], int | None] | None = None,
+) -> Sheet:
+    """The functions, if given, pick the lines of comments and the column that ends episodes."""
     delimiter, titles, header, records = _find_header(text)
     positions = _positions(header)
     width = max(i for i, cell in enumerate(header) if cell) + 1
-    if as_first_released:
-        comments = {line for line, x in records if x[0].startswith("#") and not any(x[width - 1 :])}
-    else:
-        comments = _comment_lines(records, positions)
+    comments = (find_comments or _comment_lines)(header, records)
     records, remarks = _without_remarks(records, header, positions, width, comments)
-    ends = None if as_first_released else _terminal_column(header, records)
+    ends = (find_ends or _terminal_column)(header, records)
     sheet = Sheet(delimiter=delimiter, marks_ends=ends is not None)
     _read_rows(sheet, records, positions, ends)
     unused = [
@@ -103,8 +105,9 @@ def _positions(header: list[str]) -> list[int]:
     return [headings.index(name) for name in COLUMNS]
 
 
-def _comment_lines(records: list[Record], positions: list[int]) -> set[int]:
+def _comment_lines(header: list[str], records: list[Record]) -> set[int]:
     """Those that begin with #, but for whole rows in a table whose names begin that way."""
+    positions = _positions(header)
     whole = {line: x for line, x in records if len(x) > max(positions) and x[max(positions)]}
     in_names = positions[0] > 0 or any(x[positions[2]].startswith("#") for x in whole.values())
     return {

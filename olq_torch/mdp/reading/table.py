@@ -7,27 +7,29 @@ from dataclasses import replace
 import numpy as np
 
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.policy_file import write_policy
 from olq_torch.mdp.reading import spellings
 from olq_torch.mdp.reading.cells import read_numbers
-from olq_torch.mdp.reading.first_release import numbers_then
-from olq_torch.mdp.reading.sheet import read_sheet
-
-__all__ = ["parse_table", "write_policy"]
+from olq_torch.mdp.reading.sheet import Sheet, read_sheet
 
 
-def parse_table(text: str, as_first_released: bool = False) -> FiniteMDP:
+def parse_table(text: str) -> FiniteMDP:
     """An MDP from a table with one row for each outcome. It starts in its first state."""
-    sheet = read_sheet(text, as_first_released)
+    sheet = read_sheet(text)
+    chances, rewards = map(_in_order, number_cells(sheet))
+    numbers = read_numbers(chances, rewards, sheet.delimiter)
+    spellings.settle_spellings(sheet, numbers)
+    return model_of(sheet, numbers)
+
+
+def number_cells(sheet: Sheet) -> tuple[dict[str, int], dict[str, int]]:
+    """The distinct chances and rewards as they are written, each with its first line."""
+    rows = sheet.rows[::-1]
+    return {row.chance: row.line for row in rows}, {row.reward: row.line for row in rows}
+
+
+def model_of(sheet: Sheet, numbers: dict[str, float]) -> FiniteMDP:
+    """`numbers` has the value of each cell's text."""
     rows = sheet.rows
-    chances = {row.chance: row.line for row in reversed(rows)}
-    rewards = {row.reward: row.line for row in reversed(rows)}
-    if as_first_released:
-        numbers = numbers_then(chances, rewards)
-        spellings.fold_case(sheet)
-    else:
-        numbers = read_numbers(_in_order(chances), _in_order(rewards), sheet.delimiter)
-        spellings.settle_spellings(sheet, numbers)
     bare = spellings.find_goals(sheet)
     acting = _numbered(row.state for row in rows)
     states, actions = _numbered([*acting, *bare]), _numbered(row.action for row in rows)
