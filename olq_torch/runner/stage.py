@@ -101,7 +101,7 @@ class Stage:
         else:
             yield self._copies([self._bare]) or [self._bare]
 
-    def single(self, is_last: bool = False) -> Any | None:
+    def single(self) -> Any | None:
         """A new single environment like the first of `envs` or its first member, if one exists."""
         if type(self._bare) is AsyncVectorEnv:
             return self._bare.env_fns[0]()

@@ -9,7 +9,7 @@ import pytest
 import torch
 from gymnasium.spaces import Discrete, MultiDiscrete
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
-from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers import NormalizeReward, TimeLimit
 from helpers import SUITE, agent_for
 from hypothesis import given
 from hypothesis import strategies as st
@@ -169,6 +169,7 @@ def test_a_start_that_never_returns_is_reached_by_resets():
         (Machine(), {"reward_range": (0, 8)}, "A reward of -4 is outside"),
         (Machine(), {"reward_range": None}, "needs the range"),
         ("inventory", {"reward_range": (0, 0.5)}, "in the model is outside"),
+        (NormalizeReward(Machine()), {}, "NormalizeReward"),
         (Machine("mask"), {}, "mask of the observation 5 varies"),
         (Machine("clock"), {}, "time limit"),
         (Machine(), {"states": 1}, "More states"),

@@ -22,7 +22,7 @@ from olq_torch.envs import layers
 from olq_torch.envs.spaces import is_finite
 from olq_torch.runner.scoring.api import spare_lanes
 from olq_torch.runner.scoring.chance import own_global_streams
-from olq_torch.runner.scoring.play import STAND_IN_NOTE, spaces_of
+from olq_torch.runner.scoring.play import STAND_IN_NOTE
 from olq_torch.runner.stage import Stage
 
 VACUOUS = 0.99  # of the reward range
@@ -152,16 +152,22 @@ def bound_gap(
 def simulator(env: Any) -> Iterator[tuple[Any, list[str]]]:
     """One environment that may be used up, and notes on how it was had."""
     with spare_lanes(env, 1) as (single, *others):
-        for space in itertools.filterfalse(is_finite, spaces_of(single)):
+        for space in itertools.filterfalse(is_finite, layers.single_spaces(single)):
             raise InputError(
                 f"Claims need an exact model, and a bound without one needs finite spaces, not "
                 f"{brief(space)}. `olq evaluate` scores a policy in any environment."
             )
         notes = ["The bound is for the vector's first environment."] * bool(others)
         if isinstance(single, VectorEnv):
-            single, notes = Stage(single).single(is_last=False), [AFRESH_NOTE]
+            single, notes = Stage(single).single(), [AFRESH_NOTE]
         if single is None:
             raise InputError("A bound needs a single environment, and this vector shows none.")
+        with layers.own_rewards([single]) as is_normalised:
+            if is_normalised:
+                raise InputError(
+                    "NormalizeReward makes a reward depend on all earlier ones, so there is no "
+                    "bound. Give the environment without that wrapper."
+                )
         if limit := layers.time_limit(single):
             notes.append(LIMIT_NOTE.format(limit))
         yield single, notes

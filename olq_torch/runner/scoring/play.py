@@ -44,7 +44,6 @@ STAND_IN_NOTE = (
 OWN_REWARDS_NOTE = "The score is in the environment's own rewards, before NormalizeReward."
 
 Watch = Callable[[Round], None]
-spaces_of = layers.single_spaces
 
 
 class Played(NamedTuple):
