@@ -103,6 +103,12 @@ def steps_by_known_code(env: Any) -> bool:
     )
 
 
+def has_taxis_masks(env: Any) -> bool:
+    """Whether `action_mask` is toy-text's own, which is a function of the state alone."""
+    code = getattr(getattr(env, "action_mask", None), "__code__", None)
+    return bool(code and Path(code.co_filename).is_relative_to(_TOY_TEXT))
+
+
 def inherits_its_table(env: Any) -> bool:
     """Whether the table comes from a class of ours or toy-text's, and not from the user's own."""
     return isinstance(env, FiniteMDPEnv) or any(

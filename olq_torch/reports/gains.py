@@ -13,7 +13,7 @@ from olq_torch.sweeps.summary import Group
 
 METHOD = (
     "A gain over a rule is the final greedy score less the rule's. It is exact where there is a "
-    "model, and otherwise both are played on the same random numbers. With several seeds its "
+    "model, and otherwise both are played from the same seed. With several seeds its "
     "interval is over seeds, and is for what training gives on average. With one seed it is for "
     "the policy that was learned."
 )

@@ -39,7 +39,9 @@ def _ends_an_episode(task: Task, stage: Stage, steps: int) -> bool:
     with own_global_streams(0), contextlib.suppress(Exception), stage.for_trial() as envs:
         source = source_for(envs, task)
         source.start(0)
-        for _ in range(max(LEAST_TRIAL, min(steps, MOST_TRIAL) // len(source.lanes))):
+        is_itself = envs[0] is layers.without_onlookers(stage.envs[0])
+        most = LEAST_TRIAL if is_itself else min(steps, MOST_TRIAL)
+        for _ in range(max(LEAST_TRIAL, most // len(source.lanes))):
             moves = source.play(at_random)
             if moves.terminated.any() or moves.truncated.any():
                 return True

@@ -138,8 +138,7 @@ class VectorSource(Source):
         )
         terminated, truncated = (np.array(flag, np.bool_).reshape(-1) for flag in flags)
         is_over = terminated | truncated
-        final = _final_observations(infos) if is_over.any() else None
-        if final is not None and not self._is_declared:
+        if not self._is_declared and is_over.any() and _final_observations(infos) is not None:
             self._mode = AutoresetMode.SAME_STEP
         has_restarted = self._mode is AutoresetMode.SAME_STEP
         self._arrive(stacked, infos, is_final=False if has_restarted else is_over)
@@ -161,7 +160,7 @@ class VectorSource(Source):
         if not is_over.any():
             return moves
         if has_restarted:
-            return self._with_last_observations(moves, is_over.nonzero()[0], final, infos)
+            return self._with_last_observations(moves, is_over.nonzero()[0], infos)
         return self._with_restarts(moves, is_over)
 
     def _choose(self, policy: Policy) -> tuple[Batch, Batch]:
@@ -207,13 +206,12 @@ class VectorSource(Source):
         is_at_start = (moves.next_observations[lanes] == first[0]).all()
         return bool(is_at_start or not was_at_start or (first != first[0]).any())
 
-    def _with_last_observations(
-        self, moves: Round, ended: np.ndarray, final: Any, infos: Any
-    ) -> Round:
+    def _with_last_observations(self, moves: Round, ended: np.ndarray, infos: Any) -> Round:
         """For lanes that have restarted, where the step led is only in their `info`.
 
         If it is not there either, the observation before the step is the nearest that is known.
         """
+        final = _final_observations(infos)
         known = moves.observations if final is None else final
         last = [calls.kept(known[lane]) for lane in ended]
         seen = batches.replace(moves.next_observations, ended, last)

@@ -25,13 +25,12 @@ from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.solving.episodic import policy_return
 from olq_torch.runner.scoring.long_run import score_pair, score_steps
-from olq_torch.runner.scoring.play import lanes_for
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.scoring.tally import MOST_BLOCKS
 from olq_torch.runner.sources import lane_seed
 
 SEEDS = range(1000, 1200)
-HEADER = "| System | Steps | Interval given | Covered or withheld | Flagged | Width |"
+HEADER = "| System | Steps | Copies | Interval given | Covered or withheld | Flagged | Width |"
 
 
 class Queue(Dynamics):
@@ -66,9 +65,10 @@ def longer_first(x: np.ndarray) -> Any:
     return 1 * (x[..., 1] > x[..., 0])
 
 
-def blocks_of_each_seed(recipe: Dynamics, rule: Callable, steps: int) -> list[np.ndarray]:
+def blocks_of_each_seed(
+    recipe: Dynamics, rule: Callable, steps: int, lanes: int
+) -> list[np.ndarray]:
     """What `olq.evaluate` would see. Playing all seeds side by side is many times faster."""
-    lanes = lanes_for(steps)
     length, env = steps // lanes, SimulatedVectorEnv(recipe, lanes * len(SEEDS))
     firsts = (lane_seed(derive_seed(seed, Purpose.EVALUATION), 0) for seed in SEEDS)
     seen, _ = env.reset(seed=[first + lane for first in firsts for lane in range(lanes)])
@@ -82,17 +82,22 @@ def blocks_of_each_seed(recipe: Dynamics, rule: Callable, steps: int) -> list[np
 
 def queue_row(name: str, recipe: Dynamics, steps: int, *rules: Callable) -> None:
     """With two rules, it is about their difference."""
-    blocks = [blocks_of_each_seed(recipe, rule, steps) for rule in rules]
+    truth = -cost_of(recipe, rules[0]) + sum(cost_of(recipe, rule) for rule in rules[1:])
+    for lanes in (1, 8):
+        show(name, steps, lanes, queue_scores(recipe, steps, lanes, rules), truth)
+
+
+def queue_scores(recipe: Dynamics, steps: int, lanes: int, rules: tuple) -> list[Score]:
+    blocks = [blocks_of_each_seed(recipe, rule, steps, lanes) for rule in rules]
     if len(rules) == 1:
-        scores, truth = list(map(score_steps, *blocks)), -cost_of(recipe, rules[0])
+        scores = list(map(score_steps, *blocks))
     else:
         scores = [difference for *_, difference in map(score_pair, *blocks)]
-        truth = cost_of(recipe, rules[1]) - cost_of(recipe, rules[0])
-    copies, rival = SimulatedVectorEnv(recipe, lanes_for(steps)), (*rules, None)[1]
-    real = olq.evaluate(copies, rules[0], steps, SEEDS[0], against=rival)
+    env = recipe.environment() if lanes == 1 else SimulatedVectorEnv(recipe, lanes)
+    real = olq.evaluate(env, rules[0], steps, SEEDS[0], against=(*rules, None)[1])
     real, ours = real.difference or real, scores[0]
     assert np.allclose([real.mean, real.low, real.high], [ours.mean, ours.low, ours.high])
-    show(name, steps, scores, truth)
+    return scores
 
 
 def cost_of(recipe: Dynamics, rule: Callable) -> float:
@@ -101,14 +106,15 @@ def cost_of(recipe: Dynamics, rule: Callable) -> float:
     return exact_cost(recipe, rule)["cost"]
 
 
-def show(name: str, steps: int, scores: list[Score], truth: float) -> None:
+def show(name: str, steps: int, lanes: int, scores: list[Score], truth: float) -> None:
     """A width is the median interval's, over that of one which knew the spread between seeds."""
     widths = [x.high - x.low for x in scores if x.has_interval]
     covered = sum(x.low <= truth <= x.high for x in scores)  # a withheld one is the whole line
     flagged = sum(not x.has_settled for x in scores)
     needed = 2 * 1.96 * np.nanstd([x.mean for x in scores])
     width = f"{np.median(widths) / needed:.1f}" if widths and math.isfinite(truth) else "–"
-    print(f"| {name} | {steps:,} | {len(widths)} | {covered} | {flagged} | {width} |", flush=True)
+    counts = f"{len(widths)} | {covered} | {flagged}"
+    print(f"| {name} | {steps:,} | {lanes} | {counts} | {width} |", flush=True)
 
 
 def queues() -> None:
@@ -126,13 +132,13 @@ def queues() -> None:
 def single_environments() -> None:
     print(HEADER)
     play = functools.partial(olq.evaluate, Queue(load=0.5).environment, lambda _: 0, 5000)
-    show("M/M/1, load 0.5, a single environment", 5000, list(map(play, SEEDS)), -1)
+    show("M/M/1, load 0.5", 5000, 1, list(map(play, SEEDS)), -1)
     lake = olq.make_env("FrozenLake-v1")
     task = describe_task(lake)
     for name, actions in (("well", task.optimum.gaps.argmin(axis=1)), ("badly", np.full(16, 2))):
         play = functools.partial(olq.evaluate, lake, actions.tolist().__getitem__, 4000)
         truth, _ = policy_return(task.model, actions, task.time_limit)
-        show(f"FrozenLake, played {name} ({truth:.2f})", 4000, list(map(play, SEEDS)), truth)
+        show(f"FrozenLake, played {name} ({truth:.2f})", 4000, 1, list(map(play, SEEDS)), truth)
 
 
 def bare_loop(env: Any, module: torch.nn.Module, steps: int) -> None:

@@ -83,6 +83,10 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     offers_masks = known and (hasattr(base, "action_mask") or bool(mask_method(env)))  # as Taxi
     if known and not strangers and not (masks and offers_masks):
         return Trust(model, can_simulate=skippable, offers_masks=offers_masks)
+    if known and not strangers and not mask_method(env) and layers.has_taxis_masks(base):
+        allowed = np.array([base.action_mask(s) for s in range(model.states)], np.bool_)
+        masked = model.restricted(allowed | ~model.restricted(allowed).reachable[:, None])
+        return Trust(masked, can_simulate=skippable, offers_masks=True)
 
     # These need torch, which `olq inspect` can mostly do without.
     from olq_torch.envs.copies import faithful_copy

@@ -29,7 +29,7 @@ class Score:
     against: "Score | None" = None
     """The score of the policy that this one was played against."""
     difference: "Score | None" = None
-    """This policy less that one, on the same random numbers."""
+    """This policy less that one, from the same seed."""
 
     @property
     def has_interval(self) -> bool:
