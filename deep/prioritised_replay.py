@@ -1,7 +1,7 @@
 """Prioritised replay. From the checkout: python -m deep.prioritised_replay"""
 
-import numpy as np
 import torch
+from torch import Tensor
 
 import olq_torch as olq
 
@@ -11,29 +11,30 @@ class PrioritisedReplay(olq.deep.Replay):
 
     def __init__(self, encoder: olq.deep.Encoder, actions: int, capacity: int) -> None:
         super().__init__(encoder, actions, capacity)
-        self.priorities = np.zeros(capacity)  # saved with the agent, like any plain attribute
+        self.register_buffer("priorities", torch.zeros(capacity))  # saved with the agent
+        self.register_buffer("largest", torch.ones(()))
 
-    def add(self, step: olq.deep.Experience) -> int:
-        row = super().add(step)
-        self.priorities[row] = self.priorities[: len(self)].max() or 1.0  # new steps come soon
-        return row
+    def add(self, steps: olq.deep.Experience) -> Tensor:
+        rows = super().add(steps)
+        self.priorities[rows] = self.largest  # so that new steps come soon
+        return rows
 
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        chances = self.priorities[: len(self)] / self.priorities[: len(self)].sum()
-        rows = rng.choice(len(self), size, p=chances)
-        return rows, (chances[rows].min() / chances[rows]) ** 0.5
+    def draw(self, size: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        rows = torch.multinomial(self.priorities[: len(self)], size, True, generator=rng)
+        return rows, (self.priorities[rows].min() / self.priorities[rows]) ** 0.5
 
-    def feedback(self, rows: torch.Tensor, errors: torch.Tensor) -> None:
-        self.priorities[rows.cpu().numpy()] = (errors.abs().mean(0).cpu().numpy() + 0.01) ** 0.6
+    def feedback(self, rows: Tensor, errors: Tensor) -> None:
+        self.priorities[rows] = (errors.abs().mean(0) + 0.01) ** 0.6
+        self.largest.copy_(self.priorities[: len(self)].max())
 
 
 def main(steps: int = 400) -> None:
     env = olq.make_env("CartPole-v1")
     spaces = env.observation_space, env.action_space
-    agent = olq.make_agent("olq-deep", *spaces, replay=PrioritisedReplay)
+    agent = olq.make_agent("olq-deep", *spaces, replay=PrioritisedReplay, multi_step=1)
     olq.run(env, agent, steps, eval_episodes=1)
-    falls = agent.replay.column("terminated").mean()
-    drawn = agent.replay.sample(5000, np.random.default_rng(0)).terminated.float().mean()
+    falls = agent.replay.column("terminated").float().mean()
+    drawn = agent.replay.sample(5000, torch.Generator().manual_seed(0)).terminated.float().mean()
     print(f"The pole falls in {falls:.0%} of the steps, but in {drawn:.0%} of those drawn.")
     assert drawn > 1.5 * falls  # a fall is the surprise in this task
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from olq_torch.runner.api import run
     from olq_torch.runner.scoring.api import evaluate
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 
 # Imported on first use: torch and Numba take seconds, and `olq --help` needs neither.
 _HOMES = {

@@ -10,7 +10,7 @@ from typing import Any
 from olq_torch.agents.saving import read_agent, require_own_parts
 from olq_torch.core.errors import InputError, unknown
 from olq_torch.core.options import check_seed
-from olq_torch.migrations.folders import with_former_defaults
+from olq_torch.migrations.folders import with_former_defaults, with_public_names
 from olq_torch.sweeps import setup, sweep
 from olq_torch.sweeps.checkpoints import Checkpoints
 from olq_torch.sweeps.config import Config, build_config, read_config
@@ -103,7 +103,8 @@ def restore_run(folder: Folder, cell: Cell, seed: int, options: dict[str, Any]) 
 
 
 def _check_same(wanted: Config, stored: Folder) -> None:
-    new, old = (json.loads(config.model_dump_json()) for config in (wanted, stored.config))
+    texts = (config.model_dump_json() for config in (wanted, stored.config))
+    new, old = (json.loads(with_public_names(text)) for text in texts)
     for key in Config.former_defaults.keys() - wanted.model_fields_set:
         new[key] = old[key]
     new = with_former_defaults(new, old)

@@ -37,6 +37,7 @@ TORCH_SETTINGS = {
     "device": lambda: _set_in_torch(torch.set_default_device, "meta", None),
     "inference": torch.inference_mode,
     "no_grad": torch.no_grad,
+    "autocast": lambda: torch.autocast("cpu"),
 }
 
 
@@ -79,6 +80,11 @@ def plain(state):
     if isinstance(state, dict):
         return {key: plain(value) for key, value in state.items()}
     return state.tolist() if isinstance(state, torch.Tensor) else state
+
+
+def learned(agent):
+    """Its state, less where a deep agent's latest run began."""
+    return plain({key: x for key, x in agent.state_dict().items() if key != "schedule"})
 
 
 def notes_of(result):

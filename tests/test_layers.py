@@ -48,7 +48,6 @@ def test_the_check_sees_imports_inside_functions():
     assert list(imported_layers("def f():\n    from olq_torch import cli")) == ["cli"]
 
 
-def test_only_the_trainer_knows_of_the_compiled_twin():
-    deep = ROOT / "olq_torch" / "deep"
-    outside = [path for path in deep.rglob("*.py") if path.parent.name != "compiled"]
-    assert [p.name for p in outside if "deep.compiled" in p.read_text()] == ["trainer.py"]
+def test_the_deep_agents_use_no_numba():
+    sources = [path.read_text() for path in (ROOT / "olq_torch" / "deep").glob("*.py")]
+    assert sources and not any("numba" in text or "core.jit" in text for text in sources)

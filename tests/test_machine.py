@@ -78,5 +78,5 @@ def test_an_address_is_refused_as_a_place_to_write(address, olq_cli, tmp_path):
 
 def test_the_cache_also_follows_the_constants_that_compiled_code_imports():
     names = {source.relative_to(source.parents[1]).as_posix() for source in jit.compiled_sources()}
-    assert {"compiled/advantage.py", "deep/advantage.py"} <= names
+    assert {"agents/loop.py", "envs/task.py"} <= names
     assert "deep/update.py" not in names

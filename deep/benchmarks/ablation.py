@@ -3,17 +3,16 @@
 python -m deep.benchmarks.ablation [sea] [queue]
 """
 
-import sys
 from typing import Any
 
 from deep.benchmarks.deep_sea import episodes_to_solve
 from deep.benchmarks.queue_tasks import TASKS
 from deep.benchmarks.queues import agent_result, excess
-from deep.benchmarks.results import remembered, show
-from olq_torch.deep.agents.options import DeepOptions
-from olq_torch.deep.agents.presets import schedule
+from deep.benchmarks.results import command_line, remembered, show
+from olq_torch.deep.options import DeepOptions
+from olq_torch.deep.presets import for_length
 
-SEEDS, SEA_SIZE, QUEUE = range(11, 16), 30, TASKS["balanced-medium"]
+SEA_SIZE, QUEUE = 30, TASKS["balanced-medium"]
 USUAL = DeepOptions()
 
 
@@ -24,16 +23,18 @@ def variants(epoch: int) -> dict[str, dict[str, Any]]:
         "one head": {"horizon": 1, "first_epoch": round(2 * epoch / (USUAL.horizon + 1))},
         "joint update": {"update": "joint"},
         "refitting reset": {"reset": "refit"},
+        "hard reset": {"reset": "hard"},
         "no counts": {"bonus": 0, "novelty": 0, "acting_bonus": 0, "rare_share": 0},
     }
 
 
 if __name__ == "__main__":
-    tasks = sys.argv[1:] or ["sea", "queue"]
+    given = command_line(__doc__, ["sea", "queue"])
+    tasks, seeds = given.tasks, given.seeds
     for label, options in variants(USUAL.first_epoch).items() if "sea" in tasks else ():
-        scores = (remembered(episodes_to_solve, SEA_SIZE, "olq-deep", s, **options) for s in SEEDS)
+        scores = (remembered(episodes_to_solve, SEA_SIZE, "olq-deep", s, **options) for s in seeds)
         show(f"DeepSea {SEA_SIZE}, {label}", scores)
-    epoch = schedule(QUEUE.steps)["first_epoch"]
+    epoch = for_length(QUEUE.steps)["first_epoch"]
     for label, options in variants(epoch).items() if "queue" in tasks else ():
-        results = (remembered(agent_result, QUEUE, "olq-deep", s, **options) for s in SEEDS)
+        results = (remembered(agent_result, QUEUE, "olq-deep", s, **options) for s in seeds)
         show(f"{QUEUE}, {label}", (excess(QUEUE, result["cost"]) for result in results))

@@ -3,14 +3,13 @@
 python -m deep.benchmarks.arcade [GAME]...
 """
 
-import sys
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
 import olq_torch as olq
-from deep.benchmarks.results import SEEDS, agent_for, remembered, show
+from deep.benchmarks.results import agent_for, command_line, remembered, show
 
 STEPS, ENVS = 500_000, 8  # steps are counted over all the copies of a game
 # DQN after 1,000,000 steps, read off the plots of Young and Tian (2019).
@@ -30,6 +29,9 @@ def training_returns(game: str, name: str, seed: int, steps: int, **options: Any
 
 
 if __name__ == "__main__":
-    for game in sys.argv[1:] or PUBLISHED:
-        scores = (remembered(training_returns, game, "olq-deep", seed, STEPS)[-1] for seed in SEEDS)
+    given = command_line(__doc__, PUBLISHED)
+    for game in given.tasks:
+        scores = (
+            remembered(training_returns, game, "olq-deep", seed, STEPS)[-1] for seed in given.seeds
+        )
         show(f"{game}, where published DQN has {PUBLISHED[game]}", scores)

@@ -1,4 +1,4 @@
-"""A clinic with two lines and one nurse. Serving line 2 whenever someone waits there is optimal."""
+"""Two small queues with no bound: a clinic with two lines, and a counter with two speeds."""
 
 from typing import Any
 
@@ -10,9 +10,13 @@ from olq_torch.envs.built_in.simulated import Dynamics, Entries, Rule
 # A draw has three independent parts. The first says whom the nurse would finish with: a patient
 # of either line (chance 0.5), only one of line 1 (0.3), or nobody. The others are the arrivals.
 CHANCES = np.einsum("i,j,k->ijk", [0.5, 0.3, 0.2], [0.7, 0.3], [0.8, 0.2]).ravel()
+# A job comes; one leaves at either speed; one leaves at the fast speed only; nothing happens.
+COUNTER_CHANCES = np.array([0.3, 0.25, 0.15, 0.3])
 
 
 class Clinic(Dynamics):
+    """One nurse. Serving line 2 whenever someone waits there is optimal."""
+
     def observation_space(self) -> Box:
         return Box(0, np.inf, (2,), np.int64)
 
@@ -31,3 +35,24 @@ class Clinic(Dynamics):
 
     def usual_rule(self) -> Rule:
         return lambda observation: int(observation[1] > 0)
+
+
+class Counter(Dynamics):
+    """The slow speed is free and too slow to keep up. The fast one costs 3 a step."""
+
+    def observation_space(self) -> Box:
+        return Box(0, np.inf, (1,), np.int64)
+
+    def action_sizes(self) -> list[int]:
+        return [2]
+
+    def draw(self, rng: np.random.Generator, size: Any = None) -> Any:
+        return COUNTER_CHANCES[:-1].cumsum().searchsorted(rng.random(size))
+
+    def advance(self, state: Entries, action: Entries, draw: Any) -> tuple[Entries, Any]:
+        (jobs,), (is_fast,) = state, action
+        leaves = (jobs > 0) & ((draw == 1) | ((draw == 2) & (is_fast == 1)))
+        return [jobs + (draw == 0) - leaves], jobs + 3 * is_fast
+
+    def usual_rule(self) -> Rule:
+        return lambda observation: 1

@@ -1,13 +1,12 @@
 """MiniGrid by its plain ids: the final greedy policy's mean return over 100 episodes.
 
-python -m deep.benchmarks.grid_worlds [olq-deep] [dqn] [TASK]...
+python -m deep.benchmarks.grid_worlds [TASK]... --agent olq-deep dqn
 """
 
-import sys
 from typing import Any
 
 import olq_torch as olq
-from deep.benchmarks.results import SEEDS, agent_for, remembered, show
+from deep.benchmarks.results import agent_for, command_line, remembered, show
 
 AGENTS = ("olq-deep", "dqn")
 STEPS = {
@@ -26,7 +25,10 @@ def grid_return(task: str, name: str, seed: int, steps: int, **options: Any) -> 
 
 
 if __name__ == "__main__":
-    for task in [task for task in STEPS if task in sys.argv] or STEPS:
-        for name in [name for name in AGENTS if name in sys.argv] or AGENTS:
-            scores = (remembered(grid_return, task, name, seed, STEPS[task]) for seed in SEEDS)
+    given = command_line(__doc__, STEPS, AGENTS)
+    for task in given.tasks:
+        for name in given.agent:
+            scores = (
+                remembered(grid_return, task, name, seed, STEPS[task]) for seed in given.seeds
+            )
             show(f"{task}, {name}", scores)

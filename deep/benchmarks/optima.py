@@ -40,7 +40,7 @@ def optimal_cost(recipe: Dynamics) -> float:
 
 
 if __name__ == "__main__":
-    groups = "small", "held-out", "clinic", "medium", "dual-sourcing", "heavy"
+    groups = "small", "held-out", "clinic", "counter", "medium", "dual-sourcing", "heavy"
     solvable = [problem.name for group in groups for problem in GROUPS[group]]
     for name in sys.argv[1:] or solvable:
         problem = TASKS[name]

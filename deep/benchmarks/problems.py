@@ -92,6 +92,8 @@ def draw_chances(recipe: Dynamics) -> np.ndarray:
             return recipe.demand_chances()
         case SmallProblem():
             return recipe.chances()
+        case clinic.Counter():
+            return clinic.COUNTER_CHANCES
     return clinic.CHANCES
 
 
@@ -109,6 +111,8 @@ def region_of(recipe: Dynamics) -> Region:
             return Region([0] * recipe.lead_time, [size - 1 for size in recipe.sizes])
         case SmallProblem():
             return Region([0] * len(recipe.tops), recipe.tops, recipe.most_in_all)
+        case clinic.Counter():
+            return Region([0], [150])
     return Region([0, 0], [150, 150])
 
 

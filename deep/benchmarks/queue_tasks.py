@@ -1,7 +1,9 @@
 """The queueing and inventory benchmarks, by group, each with the least cost that is known."""
 
+from dataclasses import replace
+
 from deep.benchmarks import small_problems as small
-from deep.benchmarks.clinic import Clinic
+from deep.benchmarks.clinic import Clinic, Counter
 from deep.benchmarks.problems import Problem
 from olq_torch.envs.built_in.criss_cross import CrissCross
 from olq_torch.envs.built_in.dual_sourcing import DualSourcing
@@ -27,7 +29,7 @@ HELD_OUT = {
     small.Servers: 8.4490,
     small.Echelons: 5.9911,
 }
-CLINIC = 3.6556
+CLINIC, COUNTER = 3.6556, 5.172
 CRISS_CROSS = {  # Dai and Gluzman's regimes: the arrival rate, server 2's rate and the optimum
     "imbalanced-medium": (0.6, 1.5, 2.0836),
     "balanced-medium": (0.6, 1.0, 2.8288),
@@ -82,6 +84,7 @@ GROUPS = {
     "small": small_problems(TUNED_ON),
     "held-out": small_problems(HELD_OUT),
     "clinic": [Problem("clinic", Clinic(), CLINIC, 50_000, 1, "unbounded float")],
+    "counter": [Problem("counter", Counter(), COUNTER, 20_000, 1, "unbounded float")],
     "medium": [criss_cross("imbalanced-medium"), criss_cross("balanced-medium")],
     # The environment's own declaration, whole numbers in Box(0, inf), is the fifth.
     "declarations": [
@@ -90,6 +93,7 @@ GROUPS = {
     ],
     "heavy": [criss_cross("imbalanced-heavy"), criss_cross("balanced-heavy")],
     "dual-sourcing": [dual_sourcing(x, cost) for x in DUAL_SOURCING for cost in DUAL_SOURCING[x]],
+    "one-copy": [replace(dual_sourcing(2, 10), name="dual-one-copy", steps=200_000, copies=1)],
     "long-lead": [long_lead(penalty, x) for penalty in LONG_LEAD for x in LONG_LEAD[penalty]],
     "reentrant": [Problem("reentrant", Reentrant(), None, 2 * 10**7, 256, scoring_steps=2**25)],
     "zipkin": [

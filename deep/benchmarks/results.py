@@ -4,6 +4,7 @@ They go in `runs/benchmarks`, or in the folder that `OLQ_RESULTS` names. A resul
 only while the code that it depends on is the same, but for comments, docstrings and layout.
 """
 
+import argparse
 import ast
 import functools
 import hashlib
@@ -20,7 +21,7 @@ import torch
 import olq_torch as olq
 
 ROOT = Path(__file__).resolve().parents[2]
-SEEDS = (11, 12, 13)  # the defaults were chosen on seeds below 10
+SEEDS = (301, 302, 303)  # no default was chosen on these
 Measure = Callable[..., Any]
 
 # Read at the start, since a file that is edited during a long run is not the one that is running.
@@ -55,6 +56,18 @@ def remembered(measure: Measure, *arguments: Any, **options: Any) -> Any:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(result)
     return json.loads(path.read_text())
+
+
+def command_line(about: str, tasks: Iterable[str], agents: Iterable[str] = ("olq-deep",)) -> Any:
+    """The `tasks`, `agent` and `seeds` that were asked for."""
+    tasks, parser = list(tasks), argparse.ArgumentParser(description=about.splitlines()[0])
+    parser.add_argument("tasks", nargs="*", default=tasks, help=f"any of {', '.join(tasks)}")
+    parser.add_argument("--agent", nargs="+", default=["olq-deep"], choices=list(agents))
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    given = parser.parse_args()
+    for name in set(given.tasks) - set(tasks):
+        parser.error(f"There is no task {name}.")
+    return given
 
 
 def agent_for(env: Any, name: str, seed: int, **options: Any) -> Any:

@@ -14,7 +14,7 @@ from stable_baselines3 import DQN
 from torch import nn
 
 import olq_torch as olq
-from deep.dueling_head import Dueling
+from deep.double_q import double_q_targets
 from deep.own_loss import expectile_loss
 
 ROUNDS, POLE, COPIES = 7, "CartPole-v1", 512
@@ -23,7 +23,7 @@ Runner = Callable[[int], Any]
 
 
 class OwnTorso(nn.Module):
-    """Two layers, in a class that the twin cannot see into."""
+    """Two layers, as the peer has."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -33,24 +33,11 @@ class OwnTorso(nn.Module):
         return self.second(self.first(inputs).relu()).relu()
 
 
-class OwnCounts(olq.deep.Counts):
-    """Visits to bins of the pole's angle, all in torch."""
-
-    def __init__(self, encoder: olq.deep.Encoder, actions: int) -> None:
-        super().__init__(encoder, actions)
-        self.edges, self.visits = torch.linspace(-1, 1, 31), torch.zeros(32, actions)
-
-    def forward(self, inputs: torch.Tensor, cells: torch.Tensor) -> torch.Tensor:
-        return self.visits[torch.bucketize(inputs[:, 2].contiguous(), self.edges)]
-
-    def add(self, inputs: torch.Tensor, cells: torch.Tensor, actions: torch.Tensor) -> None:
-        self.visits[torch.bucketize(inputs[:, 2], self.edges), actions] += 1
-
-
 def ours(env: Any, name: str = "olq-deep", **options: Any) -> Runner:
     single = gymnasium.make(POLE, max_episode_steps=1)
     agent = olq.make_agent(name, single.observation_space, single.action_space, **options)
     briefly = {"eval_episodes": 1, "eval_env": lambda: single}
+    briefly["objective"] = "per-episode"
     return lambda steps: olq.run(env, agent, steps, log_every=steps, **briefly)
 
 
@@ -89,22 +76,25 @@ def compare(runners: dict[str, Runner], steps: int) -> None:
 
 def main() -> None:
     torch.set_num_threads(1)
-    variants = {
+    parts: dict[str, dict[str, Any]] = {
         "built-in parts": {},
-        "a torso of one's own": {"torso": OwnTorso},
-        "a loss of one's own": {"loss": expectile_loss},
-        "heads of one's own": {"network": Dueling},
-        "counts of one's own": {"counts": OwnCounts},
-        "all in torch": {"compiled": False},
+        "a torso and a loss of one's own": {"torso": OwnTorso, "loss": expectile_loss},
+        "targets of one's own": {"targets": double_q_targets},
     }
-    learners = {k: ours(olq.make_env(POLE), **AS_THE_PEER, **x) for k, x in variants.items()}
-    compare({"Stable-Baselines3's DQN": stable_baselines(), **learners}, steps=1000)
+    learners = {
+        f"{name}, {way}": ours(olq.make_env(POLE), compiled=way == "compiled", **AS_THE_PEER, **own)
+        for way in ("compiled", "eager")
+        for name, own in parts.items()
+    }
+    compare({"Stable-Baselines3's DQN": stable_baselines(), **learners}, steps=600)
 
     def copies() -> Any:
         return gymnasium.make_vec(POLE, COPIES, vectorization_mode="vector_entry_point")
 
     players = {
-        f"{name}, with learning off": ours(copies(), name, learning_starts=10**12)
+        f"{name}, eager, with learning off": ours(
+            copies(), name, learning_starts=10**12, compiled=False
+        )
         for name in ("olq-deep", "dqn", "boot-dqn")
     }
     compare({f"{COPIES} CartPoles alone": alone(copies()), **players}, steps=200 * COPIES)

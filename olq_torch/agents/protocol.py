@@ -1,6 +1,7 @@
 """The interface between a learner and the runner: what it must have, and what it may."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -75,10 +76,7 @@ class ActsInBatches(Protocol):
 @runtime_checkable
 class LearnsInBatches(Protocol):
     def update_batch(self, steps: Sequence[Step]) -> None:
-        """`update` for checked steps of several environments.
-
-        One round of steps may come in pieces, which must not change what is learned.
-        """
+        """`update` for checked steps of several environments. A vector step may come in pieces."""
 
 
 @runtime_checkable
@@ -90,7 +88,18 @@ class PlaysRounds(Protocol):
     ) -> Batch:
         """Actions for these lanes. The masks are checked, and are as in `Steps`."""
 
-    def update_round(self, steps: Steps) -> None: ...
+    def update_round(self, steps: Steps, ends_round: bool = True) -> None:
+        """`ends_round` is false if more of the same vector step is to come."""
+
+    def undisturbed(self) -> AbstractContextManager[None]:
+        """In this context the runner only acts and updates, and calls no callback."""
+
+
+@runtime_checkable
+class WantsRestarts(Protocol):
+    @property
+    def restart_after(self) -> float:
+        """Per step and with no model: the steps after which a simulator is to begin again."""
 
 
 @runtime_checkable

@@ -14,9 +14,9 @@ from olq_torch.envs.spaces import Space
 AGENTS = {
     "olq": "olq_torch.tabular.agent:TabularOLQ",
     "olq-paper": "olq_torch.tabular.agent:PaperOLQ",
-    "olq-deep": "olq_torch.deep.agents.olq:DeepOLQ",
-    "dqn": "olq_torch.deep.agents.dqn:Dqn",
-    "boot-dqn": "olq_torch.deep.agents.boot_dqn:BootDqn",
+    "olq-deep": "olq_torch.deep.agent:DeepOLQ",
+    "dqn": "olq_torch.deep.baselines:Dqn",
+    "boot-dqn": "olq_torch.deep.baselines:BootDqn",
     "wei-oql": "olq_torch.baselines.wei_oql:WeiOQL",
     "mdp-oomd": "olq_torch.baselines.mdp_oomd:MdpOomd",
     "mdp-exp2": "olq_torch.baselines.mdp_exp2:MdpExp2",
@@ -70,15 +70,7 @@ def options_class(name: Any) -> type[Options] | None:
 def stored_options(name: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Options from a file, with the values that those which it leaves out had at the time."""
     declared = options_class(name)
-    return {**(declared.former_defaults if declared else {}), **stored}
-
-
-def overridden(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """`given` in place of stored options, also of those that the agent was left to set itself."""
-    options = dict(stored)
-    if options.get("fit_to_run"):
-        options["fit_to_run"] = [name for name in options["fit_to_run"] if name not in given]
-    return options | dict(given)
+    return declared.from_stored(stored) if declared else dict(stored)
 
 
 def make_agent(

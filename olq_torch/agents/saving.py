@@ -15,7 +15,6 @@ from olq_torch.agents.registry import (
     agent_name,
     built_in_agent,
     make_agent,
-    overridden,
     stored_options,
 )
 from olq_torch.core.errors import InputError
@@ -40,7 +39,7 @@ def save_agent(agent: Any, path: str | os.PathLike[str]) -> None:
         "seed": getattr(agent, "seed", 0),
         "options": plain_options(dict(options) if isinstance(options, Options | Mapping) else {}),
         "spaces": freeze([describe_space(getattr(agent, space)) for space in _SPACES]),
-        "state": agent.state_dict(),
+        "state": state_to_write(agent),
     }
     if (path := local_path(path)).is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as agent.pt.")
@@ -49,6 +48,11 @@ def save_agent(agent: Any, path: str | os.PathLike[str]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path, "wb") as stream:
         _write_loadable(content, stream)
+
+
+def state_to_write(agent: Any) -> Any:
+    """Its state, with no copy of its memory where it can spare one. Write it out at once."""
+    return getattr(agent, "borrowed_state", agent.state_dict)()
 
 
 def read_agent(path: Path, given: Mapping[str, Any]) -> Any:
@@ -68,7 +72,7 @@ def read_agent(path: Path, given: Mapping[str, Any]) -> Any:
     options = {**saved["options"], "name": saved["name"]}
     require_own_parts(options, saved["state"], given)
     name = (options | dict(given)).pop("name")
-    options = overridden(stored_options(name, saved["options"]), given)
+    options = stored_options(name, saved["options"]) | dict(given)
     options.pop("name", None)
     observation_space, action_space = map(build_space, thaw(saved["spaces"]))
     agent = make_agent(name, observation_space, action_space, saved["seed"], **options)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from olq_torch.core.errors import InputError
-from olq_torch.deep.agents.olq import DeepOLQ
+from olq_torch.deep.agent import DeepOLQ
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.runner.api import run

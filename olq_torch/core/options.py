@@ -7,15 +7,13 @@ import os
 import sys
 import tomllib
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
-from olq_torch.core.imports import import_module as import_module
-from olq_torch.core.imports import import_object as import_object
 
 Count = Annotated[int, Field(ge=1, le=limits.STEPS)]
 Horizon = Annotated[int, Field(ge=1, le=limits.HORIZON)]
@@ -45,13 +43,23 @@ class Options(BaseModel):
     Format 1 kept only the options that the user gave, and no format names options added later.
     """
 
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Options from a file, with the values that those which it leaves out had at the time."""
+        return {**cls.former_defaults, **stored}
+
+    @classmethod
+    def from_config(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Options from a config, which may have been written for an earlier release."""
+        return dict(given)
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_booleans_as_numbers(cls, given: Any) -> Any:
         # Left alone, pydantic reads `steps = true` as one step.
         for key, value in given.items() if isinstance(given, Mapping) else ():
             field = cls.model_fields.get(key)
-            if isinstance(value, bool) and field and field.annotation is not bool:
+            if isinstance(value, bool) and field and not _takes_booleans(field.annotation):
                 raise ValueError(f"{key} cannot be true or false")
         return given
 
@@ -70,6 +78,10 @@ class Options(BaseModel):
             key = str(fault["loc"][0]) if fault["loc"] else ""
             culprit = f" {key} = {brief(plain[key])}" if key in plain else f" {key}".rstrip()
             raise InputError(f"Bad {owner} option{culprit}: {reason}.") from None
+
+
+def _takes_booleans(annotation: Any) -> bool:
+    return annotation is bool or bool in get_args(annotation)
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:

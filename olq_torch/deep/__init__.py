@@ -1,18 +1,19 @@
 """Optimistic Q-learning with a network in place of the table, as parts that work alone too."""
 
-from olq_torch.deep.agents.parts import stream_seeds
-from olq_torch.deep.agents.torch_settings import seeded
-from olq_torch.deep.bonuses import Bonuses, Optimism, repeat_if_stayed
+from olq_torch.deep.counters import Counter
 from olq_torch.deep.counts import CellCounts, Counts
-from olq_torch.deep.counts.counters import Counter
-from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.encoding.torsos import make_torso
-from olq_torch.deep.network import QNetwork
+from olq_torch.deep.dueling import DuelingQNetwork
+from olq_torch.deep.encoder import Encoder
+from olq_torch.deep.execution import seeded
+from olq_torch.deep.exploration import Bonuses, Optimism, repeat_if_stayed
+from olq_torch.deep.heads import QNetwork
+from olq_torch.deep.normalization import RewardScaler
+from olq_torch.deep.parts import stream_seeds
 from olq_torch.deep.replay import Experience, Replay, Transitions
-from olq_torch.deep.replay.scaling import RewardScaler
 from olq_torch.deep.resets import refit_heads
-from olq_torch.deep.target import FrozenValue
-from olq_torch.deep.update import Batch, backward_sweep, joint_sweep, q_loss, train_step
+from olq_torch.deep.targets import Batch, Estimates, FrozenValue, td_targets
+from olq_torch.deep.torsos import make_torso
+from olq_torch.deep.update import backward_sweep, joint_sweep, q_loss, train_step
 
 __all__ = [
     "Batch",
@@ -20,7 +21,9 @@ __all__ = [
     "CellCounts",
     "Counter",
     "Counts",
+    "DuelingQNetwork",
     "Encoder",
+    "Estimates",
     "Experience",
     "FrozenValue",
     "Optimism",
@@ -36,5 +39,6 @@ __all__ = [
     "repeat_if_stayed",
     "seeded",
     "stream_seeds",
+    "td_targets",
     "train_step",
 ]

@@ -1,43 +1,26 @@
-"""The deep update in torch: lines 12 to 14 of Algorithm 1, on a batch."""
+"""The update: lines 12 to 14 of Algorithm 1 on a batch, and the gradient for the optimiser."""
 
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 
-from olq_torch.core.errors import InputError, unknown
-from olq_torch.core.options import import_object
-from olq_torch.deep.advantage import SharedAdvantage
-from olq_torch.deep.bonuses import Optimism
-from olq_torch.deep.head_steps import head_step
-from olq_torch.deep.network import QNetwork, taken
-from olq_torch.deep.target import backward_targets, joint_targets
+from olq_torch.core.errors import InputError
+from olq_torch.deep.descent import Descent
+from olq_torch.deep.heads import QNetwork, pick
+from olq_torch.deep.targets import Batch, Estimates, FrozenValue, td_targets
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-
-
-class Batch(NamedTuple):
-    """B transitions, ready to learn from, as tensors. The compiled twin takes them as arrays."""
-
-    inputs: Any
-    next_inputs: Any
-    actions: Any  # [B]
-    rewards: Any  # [B]: r + b_n, scaled
-    carry: Any  # [B]: the weight of what follows; 0 after termination
-    optimism: Optimism  # applied inside each max over the next actions
-    step_sizes: Any  # [B]
-    weights: Any = None  # [B], if some transitions are to count for less
-    gap_shares: Any = None  # [B], for `widen_gaps`
-    blocked: Any = None  # [B, A], for shared gaps: −inf for an action that `inputs` lacks, else 0
+Sweep = Callable[[QNetwork, Tensor, Tensor, Tensor, Batch], Tensor]
 
 
 class Outcome(NamedTuple):
-    loss: float
-    gradient_norm: float  # before clipping
-    mean_error: float = 0.0
-    errors: Any = None  # [H, B]: targets less values
+    loss: Tensor
+    gradient_norm: Tensor  # before clipping
+    errors: Tensor  # [H, B]: the TD errors
+    gradients: list[Tensor | None]
 
 
 def q_loss(q: Tensor, targets: Tensor) -> Tensor:
@@ -50,29 +33,6 @@ def huber_loss(q: Tensor, targets: Tensor) -> Tensor:
     return 2 * nn.functional.huber_loss(q, targets)
 
 
-SQUARED_ERROR = q_loss
-
-
-def find_loss(choice: Any) -> Loss:
-    """The loss of this name. `mse` is looked up afresh, so that replacing `q_loss` takes effect."""
-    if choice == "mse":
-        public = getattr(sys.modules["olq_torch.deep"], "q_loss", q_loss)
-        return q_loss if public is SQUARED_ERROR else public
-    if choice == "huber":
-        return huber_loss
-    if isinstance(choice, str) and ":" not in choice:
-        raise unknown("loss", choice, ["mse", "huber"])
-    return import_object(choice) if isinstance(choice, str) else choice
-
-
-def taken_values(network: QNetwork, features: Tensor, batch: Batch) -> Tensor:
-    """[H, B]: Q of the batch's actions."""
-    if isinstance(network, SharedAdvantage):
-        return network.values(features)[:, 0] - network.taken_gaps(features, batch)
-    return taken(network.heads(features), batch.actions)
-
-
-@torch.no_grad()
 def backward_sweep(
     network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
 ) -> Tensor:
@@ -80,108 +40,146 @@ def backward_sweep(
 
     `next_value` is V̄, which head H uses. The torso is left as it is.
     """
-    q, next_q = taken_values(network, features, batch), network.heads(next_features)
-    step = head_step(network, features, next_features, batch, actions=next_q.shape[1])
+    taken, next_q = network.taken(features, batch), network.heads(next_features)
+    step = network.head_step(features, next_features, taken, batch, next_q.shape[1])
+    targets_of = head_targets(network, features, next_q, batch)
+    q, ahead, horizon = taken.q.unbind(), next_q.unbind(), len(next_q)
+    targets = [targets_of(horizon - 1, last_q(next_value, batch))]
+    for h in range(horizon - 1, 0, -1):  # line 12
+        stepped = step.effect(ahead[h], targets[0] - q[h])
+        targets.insert(0, targets_of(h - 1, batch.optimism(stepped)))  # lines 13 and 14
+    stacked = torch.stack(targets)
+    step.take(stacked - taken.q)
+    return stacked
 
-    def learned(h: int, targets: Tensor) -> Tensor:
-        return step.effect(targets - q[h])
 
-    targets = backward_targets(
-        batch.rewards, batch.carry, next_q, next_value, batch.optimism, learned
-    )
-    step.take(targets - q)
-    return targets
-
-
-@torch.no_grad()
 def joint_sweep(
     network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
 ) -> Tensor:
     """Like `backward_sweep`, but every target comes from the heads as they were."""
-    q, next_q = taken_values(network, features, batch), network.heads(next_features)
-    step = head_step(network, features, next_features, batch, actions=next_q.shape[1])
-    targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
-    step.take(targets - q)
+    taken = network.taken(features, batch)
+    targets = no_sweep(network, features, next_features, next_value, batch)
+    actions = network.heads(next_features[:1]).shape[1]
+    network.head_step(features, next_features, taken, batch, actions).take(targets - taken.q)
     return targets
 
 
-def train_step(
+def no_sweep(
+    network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
+) -> Tensor:
+    """The targets of all heads, [H, B], with no step."""
+    next_q = network.heads(next_features)
+    targets_of = head_targets(network, features, next_q, batch)
+    ahead = [*batch.optimism(next_q[1:]).unbind(), last_q(next_value, batch)]
+    return torch.stack([targets_of(h, q) for h, q in enumerate(ahead)])
+
+
+def head_targets(
+    network: QNetwork, features: Tensor, next_q: Tensor, batch: Batch
+) -> Callable[[int, Tensor], Tensor]:
+    """A function from h and Q^{h+1}(s′, ·) to the targets of head h."""
+
+    def targets_of(h: int, ahead: Tensor) -> Tensor:
+        estimates = Estimates(ahead, h, lambda: network.heads(features), next_q, batch)
+        targets = batch.targets(batch, estimates)
+        if not isinstance(targets, Tensor) or targets.shape != batch.rewards.shape:
+            raise InputError("`targets` must return a tensor with one number for each transition.")
+        return targets
+
+    return targets_of
+
+
+def last_q(next_value: Tensor, batch: Batch) -> Tensor:
+    """Q^{H+1}(s′, ·), whose best is V̄."""
+    return next_value[None] if batch.frozen_gaps is None else next_value - batch.frozen_gaps
+
+
+def gradients(
     network: QNetwork,
-    target: nn.Module,
-    optimizer: torch.optim.Optimizer,
+    target: FrozenValue,
     batch: Batch,
+    parameters: Sequence[Tensor],
     *,
-    sweep: Callable[..., Tensor] = backward_sweep,
-    loss: Any = "mse",
+    sweep: Sweep = backward_sweep,
+    loss: Loss = q_loss,
     train_mode: bool = False,
     max_grad_norm: float | None = None,
 ) -> Outcome:
-    """Sweep the heads, then take one step of the optimiser against the sweep's targets."""
-    loss = find_loss(loss)
-    features = features_for_training(network.torso, batch.inputs, train_mode)
+    """Sweep the heads, then take the gradient of the loss against the sweep's targets."""
+    features = forward_for_training(network.torso, batch.inputs, train_mode)
     with torch.no_grad():
-        next_features = network.torso(batch.next_inputs)
-        next_value = target(batch.next_inputs, batch.optimism)
-        batch = widen_gaps(network, features, batch)
-        shares = sample_shares(network, features, next_features, next_value, batch, loss)
-        swept = batch._replace(step_sizes=batch.step_sizes * shares)
-        targets = sweep(network, features.detach(), next_features, next_value, swept)
-    q = taken_values(network, features, batch)
-    if not isinstance(network, SharedAdvantage):
-        return descend(optimizer, q, targets, batch.weights, loss, max_grad_norm)
-    with torch.no_grad():
-        weights = network.weights(features, batch)
-        weights *= 1 if batch.weights is None else batch.weights
-    noise_loss = network.noise_loss(features, batch, targets - q.detach())
-    return descend(optimizer, q, targets, weights, loss, max_grad_norm, besides=noise_loss)
+        fixed, next_features = features.detach(), network.torso(batch.next_inputs)
+        next_value, batch = bootstrap(network, target, fixed, batch)
+        shares = sample_shares(network, fixed, next_features, next_value, batch, loss)
+        swept = batch if shares is None else batch._replace(step_sizes=batch.step_sizes * shares)
+        targets = sweep(network, fixed, next_features, next_value, swept)
+    with torch.enable_grad():
+        taken, weights = network.taken(features, batch), batch.weights
+        if taken.sigma is not None:  # unweighted, long queues would drown the short ones
+            weights = (1 if weights is None else weights) / taken.sigma
+        besides = network.sigma_loss(features, taken, targets - taken.q.detach())
+    return differentiate(taken.q, targets, weights, loss, parameters, max_grad_norm, besides)
 
 
-def descend(
-    optimizer: torch.optim.Optimizer,
+def differentiate(
     q: Tensor,
     targets: Tensor,
     weights: Tensor | None,
     loss: Loss,
+    parameters: Sequence[Tensor],
     max_grad_norm: float | None,
-    besides: Tensor | float = 0.0,
+    besides: Tensor | None = None,
 ) -> Outcome:
-    """One step of the optimiser on `loss`, and on another loss `besides`."""
-    if weights is not None:  # scaling the gradient works even for a loss that is one number
-        q = q.detach() + weights * (q - q.detach())
-    value = evaluate_loss(loss, q, targets)
-    optimizer.zero_grad()
-    (value + besides).backward()
-    parameters = [p for group in optimizer.param_groups for p in group["params"]]
-    norm = nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
+    """The clipped gradient of `loss`, and of another loss `besides`."""
+    with torch.enable_grad():
+        if weights is not None:  # scaling the gradient works even for a loss that is one number
+            q = q.detach() + weights * (q - q.detach())
+        value = _evaluate(loss, q, targets)
+        total = value if besides is None else value + besides
+        found: list[Any] = list(torch.autograd.grad(total, parameters, allow_unused=True))
+    norm = vector_norm(torch.stack([vector_norm(x) for x in found if x is not None]))
     if max_grad_norm is not None:
-        nn.utils.clip_grads_with_norm_(parameters, max_grad_norm, norm)
-    optimizer.step()
-    errors = targets - q.detach()
-    return Outcome(
-        loss=value.item(), gradient_norm=norm.item(), mean_error=errors.mean().item(), errors=errors
-    )
+        share = (max_grad_norm / (norm + 1e-6)).clamp(max=1)
+        found = [x if x is None else x * share for x in found]
+    return Outcome(value.detach(), norm, targets - q.detach(), found)
 
 
-def features_for_training(torso: nn.Module, inputs: Any, train_mode: bool) -> Tensor:
+def train_step(
+    network: QNetwork,
+    target: FrozenValue,
+    optimizer: torch.optim.Optimizer,
+    batch: Batch,
+    **settings: Any,
+) -> Outcome:
+    """One whole update, for a loop of your own. The settings are those of `gradients`."""
+    descent = Descent(optimizer)
+    outcome = gradients(network, target, batch, descent.parameters, **settings)
+    descent.finish(outcome.gradients)
+    return outcome
+
+
+def forward_for_training(module: nn.Module, inputs: Any, train_mode: bool) -> Tensor:
     """With `train_mode`, this one pass has dropout and batch statistics. Targets never do."""
-    if not train_mode:
-        return torso(inputs)
-    try:
-        return torso.train()(inputs)
-    finally:
-        torso.eval()
+    with torch.enable_grad():
+        if not train_mode:
+            return module(inputs)
+        try:
+            return module.train()(inputs)
+        finally:
+            module.eval()
 
 
-def widen_gaps(network: QNetwork, features: Tensor, batch: Batch) -> Batch:
-    """Advantage learning: each reward loses a share of its action's gap to the best.
-
-    The best action keeps its value, and the others fall further behind, out of reach of noise.
-    """
-    if batch.gap_shares is None:
-        return batch
-    q = network.heads(features).mean(0)
-    gaps = q.amax(0) - taken(q[None], batch.actions)[0]
-    return batch._replace(rewards=batch.rewards - batch.gap_shares * gaps, gap_shares=None)
+def bootstrap(
+    network: QNetwork, target: FrozenValue, features: Tensor, batch: Batch
+) -> tuple[Tensor, Batch]:
+    """V̄(s′), and `batch` with all else that its targets need."""
+    if batch.targets is not td_targets:  # those need only the best value, which saves this pass
+        batch = batch._replace(frozen_gaps=target.gaps(batch.next_inputs, batch.optimism))
+    if batch.gap_shares is not None:  # advantage learning: a reward loses a share of its gap
+        q = network.heads(features).mean(0, keepdim=True)
+        gaps = (q.amax(1) - pick(q, batch.actions))[0]
+        batch = batch._replace(rewards=batch.rewards - batch.gap_shares * gaps, gap_shares=None)
+    return target(batch.next_inputs, batch.optimism), batch
 
 
 def sample_shares(
@@ -191,35 +189,23 @@ def sample_shares(
     next_value: Tensor,
     batch: Batch,
     loss: Loss,
-) -> Any:
+) -> Tensor | None:
     """[B], from 0 to 1: how much each transition counts in the sweep and the refit.
 
-    Those are least-squares steps. Weighted like this, they follow the loss and the weights too.
+    Those are least-squares steps. Weighted by how hard the loss pulls, they follow it too.
     """
-    weights = 1.0 if batch.weights is None else batch.weights
-    if loss is SQUARED_ERROR:
-        return weights
-    q, next_q = taken_values(network, features, batch), network.heads(next_features)
-    targets = joint_targets(batch.rewards, batch.carry, next_q, next_value, batch.optimism)
-    return weights * pull_shares(loss_slope(loss, q, targets)[1], (q - targets).detach())
+    if loss is q_loss:
+        return batch.weights
+    targets = no_sweep(network, features, next_features, next_value, batch)
+    q = network.taken(features, batch).q
+    slope = torch.func.grad(lambda x: _evaluate(loss, x, targets))(q)
+    squared_pull = 2 * (q - targets).square().mean(0) / q.shape[1]
+    shares = (slope * (q - targets)).sum(0) / squared_pull.clamp(min=1e-20)
+    shares = shares.relu() / shares.max().clamp(min=1)
+    return shares if batch.weights is None else shares * batch.weights
 
 
-def pull_shares(slope: Any, excess: Any) -> Any:
-    """[B]: how hard a loss pulls, beside the squared error. It takes tensors or arrays, [H, B]."""
-    squared_pull = 2 * (excess * excess).mean(0) / excess.shape[1]
-    shares = (slope * excess).sum(0) / squared_pull.clip(min=1e-20)
-    return shares.clip(min=0) / max(float(shares.max()), 1.0)
-
-
-def loss_slope(loss: Loss, q: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """The loss, and its gradient in `q`."""
-    q = q.detach().requires_grad_()
-    with torch.enable_grad():
-        value = evaluate_loss(loss, q, targets)
-        return value.detach(), torch.autograd.grad(value, q, materialize_grads=True)[0]
-
-
-def evaluate_loss(loss: Loss, q: Tensor, targets: Tensor) -> Tensor:
+def _evaluate(loss: Loss, q: Tensor, targets: Tensor) -> Tensor:
     value = loss(q, targets)
     if not isinstance(value, Tensor) or not value.requires_grad:
         raise InputError("A loss must return a tensor that is computed from q, its first argument.")

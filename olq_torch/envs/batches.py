@@ -4,6 +4,7 @@ A batch is an array, as a vector environment gives it; or a `Nested`, for a Dict
 a plain list, which can hold anything.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -48,6 +49,12 @@ def to_vector(space: Any, batch: Batch) -> Any:
     return concatenate(space, list(batch), empty)
 
 
+def holds_tensors(batch: Batch) -> bool:
+    if isinstance(batch, Nested):
+        return any(holds_tensors(batch.entries[key]) for key in _keys(batch.entries))
+    return hasattr(batch, "is_cuda")  # which spares this module importing torch
+
+
 def listed(batch: Batch) -> list[Any]:
     """As single environments and agents take them, with Python's own numbers."""
     is_numbers = isinstance(batch, np.ndarray) and batch.ndim == 1 and batch.dtype.kind in "iu"
@@ -70,6 +77,8 @@ def select(batch: Batch, places: np.ndarray) -> Batch:
 def join(first: Batch, second: Batch) -> Batch:
     if isinstance(first, np.ndarray):
         return np.concatenate((first, second))
+    if hasattr(first, "is_cuda"):
+        return sys.modules["torch"].cat((first, second))
     if isinstance(first, Nested):
         parts = first.entries
         return Nested(_each(parts, lambda key: join(parts[key], entry(second, key))))

@@ -70,9 +70,17 @@ def build(name: str, render_mode: None = None, **options: Any) -> Env:
     return import_object(BUILT_INS[name]).parse(options, name).environment()
 
 
-def build_vector(name: str, num_envs: int, render_mode: None = None, **options: Any) -> VectorEnv:
-    """Gymnasium's entry point for the native vector forms."""
+def build_vector(
+    name: str, num_envs: int, render_mode: None = None, device: Any = None, **options: Any
+) -> VectorEnv:
+    """Gymnasium's entry point for the native vector forms. With a `device`, it gives tensors."""
     copies = VectorOptions.parse({"num_envs": num_envs}, name).num_envs
+    if device is not None:
+        from olq_torch.envs.built_in.on_device import SimulatedTensorEnv  # it imports torch
+
+        return SimulatedTensorEnv(
+            import_object(SIMULATED[name]).parse(options, name), copies, device
+        )
     if options.keys() & {"max_episode_steps", "disable_env_checker"}:  # for each copy's wrappers
         return gymnasium.make_vec(gymnasium_id(name), copies, "sync", **options)
     return SimulatedVectorEnv(import_object(SIMULATED[name]).parse(options, name), copies)

@@ -36,19 +36,20 @@ class Step(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Several transitions: each field of `Step` as a batch.
+    """Several transitions: each field of `Step` as a batch, of arrays or else of tensors.
 
     Masks are [B, A] booleans, or None if no lane has one. A row with no action stands for no mask.
     """
 
     observations: batches.Batch
     actions: batches.Batch
-    rewards: np.ndarray
+    rewards: Any
     next_observations: batches.Batch
-    terminated: np.ndarray
-    truncated: np.ndarray
-    next_masks: np.ndarray | None
+    terminated: Any
+    truncated: Any
+    next_masks: Any
     lanes: np.ndarray
+    is_step: Any = None  # for tensors, which keep their shape: false where there is no transition
 
     @classmethod
     def of(cls, steps: Sequence[Step]) -> Self:

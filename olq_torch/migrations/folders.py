@@ -1,6 +1,7 @@
 """Earlier formats of `config.json` and `certificate.json`."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,11 @@ def with_former_defaults(wanted: dict[str, Any], stored: dict[str, Any]) -> dict
     """`wanted` as the release that wrote the config `stored` would have filled it in."""
     former = _FORMER_DEFAULTS.items()
     return wanted | {key: x for key, x in former if wanted[key] is None and stored[key] == x}
+
+
+def with_public_names(text: str) -> str:
+    """Our deep parts by their public names, since a stored one has the module that it was in."""
+    return re.sub(r'"olq_torch\.deep[\w.]*:', '"olq_torch.deep:', text)
 
 
 def upgrade_certificate(stored: dict[str, Any], name: str) -> dict[str, Any]:

@@ -41,8 +41,8 @@ def run(
 
     `callback(agent, row)` is called at each logged point with the dict of measures. Numbers that
     it adds are logged, and returning True ends the run there. `eval_env` makes the environment in
-    which the greedy policy is played. `options` are `objective`, `action_mask`, `log_every`,
-    `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
+    which the greedy policy is played. `options` are `objective`, `action_mask`, `restarts`,
+    `log_every`, `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
     """
     settings, player = RunOptions.parse({"steps": steps, **options}, "run"), Player(agent)
     if callback is not None and not callable(callback):

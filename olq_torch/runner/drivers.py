@@ -31,6 +31,10 @@ RESTART_NOTE = (
     "The environment's state cannot be saved, so resuming began a new episode. "
     "The results are valid, but not those of an unbroken run."
 )
+RESTARTS_NOTE = (
+    "Training restarted the simulator now and then, so the rewards along the way include fresh "
+    "starts. The greedy score has no such restarts."
+)
 CHANGED_MODEL = "The environment's model changed while the run was stopped."
 GLOBAL_STREAM_NOTE = (
     "This run draws from a global random generator, which is not saved. After resuming, the "
@@ -39,15 +43,18 @@ GLOBAL_STREAM_NOTE = (
 
 
 class Driver:
-    def __init__(self, player: Player, task: Task, envs: Sequence[Any], lanes: int) -> None:
+    def __init__(
+        self, player: Player, task: Task, envs: Sequence[Any], lanes: int, restarts: bool = False
+    ) -> None:
         self._player, self.task, self._envs = player, task, envs
-        self.ledger = Ledger(task, lanes)
+        self.ledger, self._restarts = Ledger(task, lanes), restarts and player.wants_restarts
         self.steps = 0
         self.events: list[str] = []  # notes on what happened along the way
         self.has_drawn = False  # from a global generator
         self.distrust = ""  # set if the counts turn out to be of another model than the task's
 
-    def advance(self, steps: int) -> None:
+    def advance(self, steps: int, slack: int = 0) -> None:
+        """It may take up to `slack` steps more, to finish a vector step."""
         raise NotImplementedError
 
     def objection(self) -> str:
@@ -84,6 +91,25 @@ class Driver:
             else:
                 self.distrust = CHANGED_MODEL
 
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether the ledger has all steps so far. Otherwise `measure` brings it up to date."""
+        return True
+
+    def _is_restart_due(self) -> bool:
+        """A restart comes between two steps, so the learner bootstraps as at a time limit."""
+        is_continuing = self._restarts and not (self.task.per_episode or self.task.model)
+        if not is_continuing or self.ledger.counts.age.max() < self._player.agent.restart_after:
+            return False
+        self.events += [RESTARTS_NOTE] * (RESTARTS_NOTE not in self.events)
+        return True
+
+    def _note_episode_end(self) -> None:
+        """An objective that was only guessed turns out to be per episode."""
+        if not (self.task.is_stated or self.task.per_episode):
+            self.task = dataclasses.replace(self.task, objective="per-episode")
+            self._player.change_task(self.task)
+
     def _mask_use(self) -> tuple[bool, bool]:
         """Whether the environment offered masks, and whether a stand-in was ever played."""
         model = self.task.model
@@ -105,7 +131,7 @@ class CompiledDriver(Driver):
         )
         self.advance(0)  # compile now, and off the clock
 
-    def advance(self, steps: int) -> None:
+    def advance(self, steps: int, slack: int = 0) -> None:
         self._player.agent.advance(self._world, steps)
         self._simulated.state = int(self.ledger.counts.state[0])
         self.steps += steps
@@ -126,8 +152,15 @@ class CompiledDriver(Driver):
 class PythonDriver(Driver):
     """Takes up `source`, which has been reset. `envs` are the single environments in it."""
 
-    def __init__(self, player: Player, task: Task, source: Source, envs: Sequence[Any]) -> None:
-        super().__init__(player, task, envs, lanes=len(source.observations))
+    def __init__(
+        self,
+        player: Player,
+        task: Task,
+        source: Source,
+        envs: Sequence[Any],
+        restarts: bool = False,
+    ) -> None:
+        super().__init__(player, task, envs, len(source.observations), restarts)
         if len(source.observations) > 1 and player.follows_one_trajectory:
             raise InputError(
                 "This learner reads its steps as one trajectory, so it needs envs = 1."
@@ -143,16 +176,16 @@ class PythonDriver(Driver):
         self._zeros = np.zeros(len(source.observations), np.int64)  # with no model, all are 0
         self._begin_episodes()
 
-    def advance(self, steps: int) -> None:
-        source, end = self._source, self.steps + steps
-        streams = global_marks()
-        with layers.without_time_limits([] if self.task.has_time_outs else self._envs):
+    def advance(self, steps: int, slack: int = 0) -> None:
+        end, streams = self.steps + steps, global_marks()
+        lifted = layers.without_time_limits([] if self.task.has_time_outs else self._envs)
+        with lifted, self._player.undisturbed():
             while self.steps < end:
-                moves, self._waiting = self._waiting or source.play(self._player.act), None
-                if len(moves.lanes) > (wanted := end - self.steps):
-                    self._waiting = rules.part_of(moves, slice(wanted, None))
-                    moves = rules.part_of(moves, slice(wanted))
-                self._player.learn(self._count(moves))
+                moves, self._waiting = self._waiting or self._play(), None
+                if len(moves.lanes) > (most := end + slack - self.steps):
+                    self._waiting = rules.part_of(moves, slice(most, None))
+                    moves = rules.part_of(moves, slice(most))
+                self._player.learn(self._count(moves), ends_round=self._waiting is None)
         self.has_drawn |= global_marks() != streams
 
     def objection(self) -> str:
@@ -196,6 +229,12 @@ class PythonDriver(Driver):
         source.steps += len(waiting)
         self._waiting = Round.of([Move(*fields) for fields in waiting]) if waiting else None
 
+    def _play(self) -> Round:
+        if self._is_restart_due():
+            self._source.start(None)
+            self._begin_episodes()
+        return self._source.play(self._player.act)
+
     def _mask_use(self) -> tuple[bool, bool]:
         reader = self._source.reader
         return reader.was_offered, reader.stood_in or super()._mask_use()[1]
@@ -218,10 +257,9 @@ class PythonDriver(Driver):
         following = self._numbered(self._states, moves.following)
         self.ledger.add_steps(moves.lanes, actions, moves.rewards, following, ends)
         self.steps += len(ends)
-        if not (task.is_stated or task.per_episode) and ends.any():
-            task = self.task = dataclasses.replace(task, objective="per-episode")
-            self._player.change_task(task)
-        if task.per_episode:
+        if not task.is_stated and ends.any():
+            self._note_episode_end()
+        if self.task.per_episode:
             return steps
         if not task.model:
             self._watch_for_flat_rewards(moves.rewards.tolist())

@@ -16,6 +16,8 @@ class RunOptions(Options):
     no time limit and no episode ends."""
     action_mask: bool = True
     """Play only the actions that the environment's masks allow. `false` ignores them."""
+    restarts: bool = True
+    """Per step and with no model, restart the simulator now and then while a deep agent trains."""
     log_every: Count | None = None
     """Steps between logged points. By default 200 or more points, or 20 in each factor of ten."""
     eval_every: Count | None = None

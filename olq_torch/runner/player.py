@@ -1,5 +1,6 @@
 """An agent as the runner sees it: what it can do is looked up once, here."""
 
+import contextlib
 import inspect
 import math
 from typing import Any
@@ -33,6 +34,7 @@ class Player:
         )
         self.acts_on_batches = isinstance(agent, protocol.PlaysRounds)
         self._last_step = 0  # of the run, by the agent's own count
+        self.wants_restarts = isinstance(agent, protocol.WantsRestarts)
         self._diagnoses = isinstance(agent, protocol.Diagnoses)
         self._takes_mask = _takes(agent.act, "mask")
         self._takes_next_mask = _takes(agent.update, "next_mask")
@@ -102,15 +104,23 @@ class Player:
         pairs = zip(observations, split_masks(masks, len(lanes)), strict=True)
         return [self.agent.act(seen, **how, **self._masked(mask)) for seen, mask in pairs]
 
-    def learn(self, steps: Steps) -> None:
+    def learn(self, steps: Steps, ends_round: bool = True) -> None:
         if self._learns_from_arrays:
-            self.agent.update_round(steps)
+            self.agent.update_round(steps, ends_round)
         elif self._learns_in_batches:
             self.agent.update_batch(steps.one_by_one())
         else:
             for step in steps.one_by_one():
                 has_mask = self._takes_next_mask and step.next_mask is not None
                 self.agent.update(*step[:6], **{"next_mask": step.next_mask} if has_mask else {})
+
+    @property
+    def takes_tensors(self) -> bool:
+        return self._acts_on_arrays and self._learns_from_arrays
+
+    def undisturbed(self) -> contextlib.AbstractContextManager[None]:
+        """For a stretch of acting and learning, unless the user has replaced one of those."""
+        return self.agent.undisturbed() if self.takes_tensors else contextlib.nullcontext()
 
     def diagnostics(self) -> dict[str, float]:
         signals = self.agent.diagnostics() if self._diagnoses else {}

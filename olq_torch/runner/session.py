@@ -10,6 +10,7 @@ import gymnasium
 import numpy as np
 import torch
 
+from olq_torch.agents.saving import state_to_write
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.envs import layers
@@ -22,6 +23,7 @@ from olq_torch.runner.built_in_source import BuiltInSource
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
 from olq_torch.runner.evaluation import Evaluator
 from olq_torch.runner.objective import PER_STEP_NOTE
+from olq_torch.runner.on_device import TensorDriver
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.points import Row, Schedule, with_windows
@@ -88,15 +90,16 @@ class Session:
         chunk = 1
         while not self.is_over:
             point = self.schedule.after(self.steps)
-            steps = min(chunk, point - self.steps, self.options.steps - self.steps)
-            began = time.perf_counter()
-            self.driver.advance(steps)
+            most = min(point, self.options.steps) - self.steps
+            steps, began = min(chunk, most), time.perf_counter()
+            self.driver.advance(steps, slack=most - steps)
             took = time.perf_counter() - began
             self.seconds += took
             chunk = max(1, min(10 * chunk, int(steps * CHUNK_SECONDS / (took + 1e-9))))
-            self._look_for_episodes()
-            if self.steps == point:
-                row = self.measure()
+            row = self.measure() if self.steps == point else None
+            if row or self.driver.is_up_to_date:
+                self._look_for_episodes()
+            if row:
                 if self.schedule.evaluates_at(point):
                     row |= self._scores(row, is_last=False)
                 self.rows.append(row if self.is_over else self._call_back(row))
@@ -148,7 +151,7 @@ class Session:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "agent": self.player.agent.state_dict(),
+            "agent": state_to_write(self.player.agent),
             "driver": self.driver.state_dict(),
             "model": self.task.model and signature(self.task.model),
             "spaces": freeze(list(map(describe_space, self._spaces))),
@@ -203,7 +206,11 @@ class Session:
         if source.reader.was_offered:
             task = dataclasses.replace(task, offers_masks=True)
         player.prepare(task, self.options.steps)
-        driver = PythonDriver(player, task, source, envs)
+        driver: Driver
+        if isinstance(source, VectorSource) and source.stays_on_device and player.takes_tensors:
+            driver = TensorDriver(player, task, source, self.options.restarts)
+        else:
+            driver = PythonDriver(player, task, source, envs, self.options.restarts)
         driver.has_drawn = has_drawn
         return driver, source
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from olq_torch.core.errors import InputError
@@ -11,9 +12,10 @@ from olq_torch.core.random import derive_seed
 from olq_torch.envs import batches, calls, layers
 from olq_torch.envs.batches import Batch
 from olq_torch.envs.masks import Mask, replace_masks, stack_masks
-from olq_torch.envs.offers import lane_entries
+from olq_torch.envs.offers import by_lane, lane_entries
 from olq_torch.envs.rules import finite_reward, part_of
 from olq_torch.envs.task import Task
+from olq_torch.envs.tensors import map_leaves, tensors_in
 from olq_torch.runner.masks import Masks
 from olq_torch.runner.rounds import Move, Round
 
@@ -40,7 +42,7 @@ class Source:
     def reset(self, step: int = 0) -> None:
         raise NotImplementedError
 
-    def start(self, seed: int) -> None:
+    def start(self, seed: int | None) -> None:
         """Begin an episode in every lane. As in Gymnasium, lane i gets the seed `seed + i`."""
         raise NotImplementedError
 
@@ -63,10 +65,10 @@ class EnvSource(Source):
     def reset(self, step: int = 0) -> None:
         self._start([lane_seed(self._seed, lane, step) for lane in range(len(self.envs))])
 
-    def start(self, seed: int) -> None:
-        self._start(range(seed, seed + len(self.envs)))
+    def start(self, seed: int | None) -> None:
+        self._start([None if seed is None else seed + i for i in range(len(self.envs))])
 
-    def _start(self, seeds: Sequence[int]) -> None:
+    def _start(self, seeds: Sequence[int | None]) -> None:
         starts = list(map(calls.reset, self.envs, seeds))
         masks = [self.reader.read(*start, lane=lane) for lane, start in enumerate(starts)]
         self.stand_at([seen for seen, _ in starts], masks)
@@ -101,24 +103,34 @@ class Unfinished(NamedTuple):
 
 
 class VectorSource(Source):
-    """A Gymnasium vector environment, under any of its autoreset modes."""
+    """A Gymnasium vector environment, under any of its autoreset modes.
+
+    One that gives tensors is given tensors, and what it returns is brought to the host.
+    """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], task: Task, seed: int) -> None:
         super().__init__(task, [env], env.num_envs)
-        self._env, self._seed = env, seed
+        self.env, self._seed = env, seed
         # Some releases of Gymnasium share one `metadata` between environments, so it comes second.
         declared = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
-        self._mode = AutoresetMode(declared or AutoresetMode.NEXT_STEP)
-        self._is_declared = declared is not None
+        self.mode = AutoresetMode(declared or AutoresetMode.NEXT_STEP)
+        self.is_declared = declared is not None
         # A wrapper may change the reward of a step that only restarts.
-        self._checks_restarts = not declared or layers.without_onlookers(env) is env.unwrapped
+        self.checks_restarts = not declared or layers.without_onlookers(env) is env.unwrapped
+
+    @property
+    def stays_on_device(self) -> bool:
+        """Whether it gives tensors, and restarts with no need for the host to look at them."""
+        return self.device is not None and self.mode is not AutoresetMode.DISABLED
 
     def reset(self, step: int = 0) -> None:
         self.start(lane_seed(self._seed, 0, step))
 
-    def start(self, seed: int) -> None:
+    def start(self, seed: int | None) -> None:
         self._unfinished: Unfinished | None = None
-        self._arrive(*self._env.reset(seed=seed))
+        self.first_reset = self.env.reset(seed=seed)
+        self.device: Any = next((x.device for x in tensors_in(self.first_reset[0])), None)
+        self._arrive(*self.first_reset)
         self._first = self.observations
 
     def play(self, policy: Policy) -> Round:
@@ -133,14 +145,16 @@ class VectorSource(Source):
 
     def _step(self, policy: Policy) -> Round:
         before, (asked, played) = self.observations, self._choose(policy)
-        stacked, rewards, *flags, infos = self._env.step(
-            batches.to_vector(self.action_space, played)
+        stacked, rewards, *flags, infos = self.env.step(
+            self._given(batches.to_vector(self.action_space, played))
         )
+        if self.device is not None:
+            rewards, flags, infos = _on_host((rewards, tuple(flags), infos))
         terminated, truncated = (np.array(flag, np.bool_).reshape(-1) for flag in flags)
         is_over = terminated | truncated
-        if not self._is_declared and is_over.any() and _final_observations(infos) is not None:
-            self._mode = AutoresetMode.SAME_STEP
-        has_restarted = self._mode is AutoresetMode.SAME_STEP
+        if not self.is_declared and is_over.any() and _final_observations(infos) is not None:
+            self.mode = AutoresetMode.SAME_STEP
+        has_restarted = self.mode is AutoresetMode.SAME_STEP
         self._arrive(stacked, infos, is_final=False if has_restarted else is_over)
         moves = Round(
             lanes=self.lanes,
@@ -155,7 +169,7 @@ class VectorSource(Source):
             next_masks=self.masks,
             following_masks=self.masks,
         )
-        if self._mode is AutoresetMode.NEXT_STEP:
+        if self.mode is AutoresetMode.NEXT_STEP:
             return self._put_off_endings(moves, is_over)
         if not is_over.any():
             return moves
@@ -183,7 +197,7 @@ class VectorSource(Source):
         """An episode's last step comes a round late, in place of the step that only restarts."""
         if self._unfinished:
             last, late, _ = self._unfinished
-            if self._checks_restarts and not self._only_restarted(moves, late):
+            if self.checks_restarts and not self._only_restarted(moves, late):
                 raise InputError(UNDECLARED_RESTARTS)
             is_over[late] = False
             changes: Any = {"next_masks": replace_masks(moves.next_masks, late, last.next_masks)}
@@ -199,7 +213,7 @@ class VectorSource(Source):
     def _only_restarted(self, moves: Round, lanes: np.ndarray) -> bool:
         if moves.rewards[lanes].any() or (moves.terminated | moves.truncated)[lanes].any():
             return False
-        if self._is_declared or not isinstance(first := self._first, np.ndarray):
+        if self.is_declared or not isinstance(first := self._first, np.ndarray):
             return True
         # If every lane began alike, this step must arrive at that start, and not leave it.
         was_at_start = (moves.observations[lanes] == first[0]).all()
@@ -222,13 +236,22 @@ class VectorSource(Source):
 
     def _with_restarts(self, moves: Round, is_over: np.ndarray) -> Round:
         ended = is_over.nonzero()[0]
-        self._arrive(*self._env.reset(options={"reset_mask": is_over}), is_final=~is_over)
+        self._arrive(
+            *self.env.reset(options={"reset_mask": self._given(is_over)}), is_final=~is_over
+        )
         starts = batches.select(self.observations, ended)
         self.observations = batches.replace(moves.following, ended, starts)
         self.masks = replace_masks(moves.following_masks, ended, self.masks)
         return moves._replace(following=self.observations, following_masks=self.masks)
 
+    def _given(self, arrays: Any) -> Any:
+        if self.device is None:
+            return arrays
+        return map_leaves(lambda x: torch.as_tensor(x, device=self.device), arrays)
+
     def _arrive(self, stacked: Any, infos: Any, is_final: Any = False) -> None:
+        if self.device is not None:
+            stacked, infos = _on_host((stacked, infos))
         self.observations = batches.from_vector(self.observation_space, stacked, len(self.lanes))
         self.masks = self.reader.read_lanes(self.observations, infos, is_final)
 
@@ -238,9 +261,13 @@ class VectorSource(Source):
         return np.array([finite_reward(x, step) for step, x in enumerate(rewards, self.steps + 1)])
 
 
+def _on_host(data: Any) -> Any:
+    return map_leaves(lambda x: x.numpy(force=True) if isinstance(x, torch.Tensor) else x, data)
+
+
 def _final_observations(infos: Any) -> Any:
     found = lane_entries(infos, "final_obs")
-    return lane_entries(infos, "final_observation") if found is None else found
+    return by_lane(lane_entries(infos, "final_observation") if found is None else found)
 
 
 def lane_seed(seed: int, lane: int, step: int = 0) -> int:

@@ -8,6 +8,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from olq_torch.core.errors import InputError, brief
 from olq_torch.envs import layers
+from olq_torch.envs.built_in.on_device import SimulatedTensorEnv
 from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.copies import faithful_copy
@@ -18,6 +19,7 @@ from olq_torch.runner.scoring.play import LONG_LANE, lanes_for
 from olq_torch.runner.scoring.policies import random_policy
 from olq_torch.runner.scoring.streams import source_for
 
+NATIVE = (SimulatedVectorEnv, SimulatedTensorEnv)  # both play as their single form does
 AFRESH_NOTE = (
     "Evaluations along the way were in environments made afresh, which lack any change by the "
     "AsyncVectorEnv's `set_attr` or `call`. Give olq.run an `eval_env` if there was one."
@@ -66,7 +68,7 @@ class Stage:
         bare = self._bare
         if self.own is not None:
             return lanes_of(self.own)
-        if type(bare) is SimulatedVectorEnv:
+        if type(bare) in NATIVE:
             return [SimulatedVectorEnv(bare.recipe, min(bare.num_envs, lanes_for(steps)))]
         if isinstance(bare, VectorEnv):
             return lanes_of(bare)
@@ -105,7 +107,7 @@ class Stage:
         """A new single environment like the first of `envs` or its first member, if one exists."""
         if type(self._bare) is AsyncVectorEnv:
             return self._bare.env_fns[0]()
-        if type(self._bare) is SimulatedVectorEnv:
+        if type(self._bare) in NATIVE:
             return self._bare.recipe.environment()
         members = layers.members(self._bare)
         if members and (twins := self._copies(members[:1])):

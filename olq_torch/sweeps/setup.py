@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium
 
-from olq_torch.agents.registry import AGENTS, make_agent, options_class, overridden, stored_options
+from olq_torch.agents.registry import AGENTS, make_agent, options_class, stored_options
 from olq_torch.core.errors import InputError
 from olq_torch.core.imports import import_object
 from olq_torch.core.options import is_placeholder, plain_options
@@ -93,7 +93,7 @@ def _as_saved(task: Task, saved: dict[str, Any]) -> Task:
 def _make_agent(
     folder: Folder, cell: Cell, seed: int, spaces: Iterable[Any], own: dict[str, Any]
 ) -> Any:
-    options = folder.objects.attach(overridden(agent_spec(folder, cell), own))
+    options = folder.objects.attach(agent_spec(folder, cell) | own)
     observation_space, action_space = spaces
     return make_agent(options.pop("name"), observation_space, action_space, seed, **options)
 
@@ -128,7 +128,8 @@ def model_varies(folder: Folder, cell: Cell, session: Session) -> bool:
 def agent_spec(folder: Folder, cell: Cell) -> dict[str, Any]:
     """The name and the options that the experiment was begun with, whatever today's defaults."""
     if folder.is_new:
-        return cell.agent
+        declared = options_class(folder.objects.attach(cell.agent["name"]))
+        return declared.from_config(cell.agent) if declared else cell.agent
     stored = folder.resolved.get(cell.path, {}).get("agent", cell.agent)
     if is_placeholder(stored["name"]):
         return stored
@@ -149,6 +150,7 @@ def resolve(folder: Folder, cell: Cell, player: Player) -> dict[str, dict[str, A
     if options.get("constants") == "tuned":  # these are filled in too, but owe nothing to a model
         tuned = getattr(player.agent, "tuned", {})
         options |= {key: x for key, x in tuned.items() if options.get(key, 0) is None}
+    options |= {key: player.options[key] for key in getattr(player.agent, "open_options", ())}
     declared = options_class(folder.objects.attach(given["name"]))
     agent = plain_options(options if declared else {})
     agent |= {key: x for key, x in given.items() if x is not None or key not in agent}

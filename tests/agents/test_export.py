@@ -33,8 +33,6 @@ def test_every_learner_exports_its_greedy_actions_under_any_mask(name):
     assert policy(states).tolist() == [agent.act(s, greedy=True) for s in states.tolist()]
     masks = np.eye(agent.action_space.n)[policy(states)] == 0  # all but the best
     second = [agent.act(s, greedy=True, mask=mask) for s, mask in enumerate(masks)]
-    if hasattr(agent, "export"):  # a network's policy follows its exported values
-        second = np.where(masks, agent.export()(states), -np.inf).argmax(axis=1).tolist()
     assert policy(states, torch.tensor(masks)).tolist() == second
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
-from helpers import Bandit, agent_for, plain, small_agent, through_disk, train
+from helpers import Bandit, agent_for, learned, plain, small_agent, through_disk, train
 
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS
@@ -29,7 +29,7 @@ def test_two_halves_with_saving_between_equal_one_run(name):
     for observation in range(25):
         loaded.act(observation, greedy=True)  # must leave no trace
     second = olq.run(env, loaded, 500)
-    assert plain(loaded.state_dict()) == plain(whole.state_dict())
+    assert learned(loaded) == learned(whole)
     assert first.regret + second.regret == pytest.approx(result.regret)
 
 

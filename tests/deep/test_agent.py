@@ -10,16 +10,16 @@ from helpers import Bandit, agent_for, small_agent, through_disk, train
 from torch import nn
 
 import olq_torch as olq
-from olq_torch.deep.agents.presets import schedule
-from olq_torch.deep.counts.counters import (
+from olq_torch.deep import Encoder
+from olq_torch.deep.counters import (
     ExactCounter,
     GridCounter,
     HashCounter,
     SimHashCounter,
     make_counter,
 )
-from olq_torch.deep.encoding import Encoder
-from olq_torch.deep.replay.rarity import Rarity
+from olq_torch.deep.presets import for_length
+from olq_torch.deep.rarity import WHOLE, Rarity
 from olq_torch.envs.task import Task
 
 
@@ -75,7 +75,7 @@ def test_untried_actions_look_good():
     ],
 )
 def test_the_counter_suits_the_space_and_is_bounded(space, kind):
-    counter = make_counter("auto", Encoder(space), 0)
+    counter = make_counter("auto", Encoder(space), 2, 0)
     space.seed(0)
     samples = [space.sample() for _ in range(8)]
     cells = list(map(counter.index, samples))
@@ -89,14 +89,14 @@ def test_images_get_convolutions_and_stay_bytes(shape):
     agent, _ = train(Bandit(Box(0, 255, shape, np.uint8)), "olq-deep", 70, replay_size=100)
     assert any(isinstance(layer, nn.Conv2d) for layer in agent.network.torso)
     assert agent.encoder.input_shape[0] == min(shape)
-    assert agent.state_dict()["replay"]["observation"].dtype == torch.uint8
+    assert agent.state_dict()["replay"]["record_0"].dtype == torch.uint8
 
 
 def test_inputs_are_scaled_only_where_their_size_calls_for_it():
     bounds = np.float32([0.1, 28, 500, np.inf])
-    scaled = Encoder(Box(-bounds, bounds)).scaled(np.float32([0.05, 3, 250, 7]))
-    assert scaled == pytest.approx([0.5, 3, 0.5, 7])
-    assert Encoder(Box(0, 20, (1,), np.int64)).scaled([5]) == 0.25
+    scaled = Encoder(Box(-bounds, bounds))(torch.tensor([[0.05, 3, 250, 7]]))
+    assert scaled[0].tolist() == pytest.approx([0.5, 3, 0.5, 7])
+    assert Encoder(Box(0, 20, (1,), np.int64))(torch.tensor([[5]])) == 0.25
 
 
 def test_your_own_module_is_trained_as_a_copy():
@@ -170,7 +170,7 @@ def test_rare_pairs_are_replayed_as_often_as_common_ones():
     agent = small_agent("olq-deep", rare_share=1, learning_starts=10**6, replay_size=1000)
     for t in range(1538):
         agent.update(int(t % 50 == 0), 0, 0.0, 0)
-    drawn = agent.replay.sample(2000, np.random.default_rng(0)).inputs
+    drawn = agent.replay.sample(2000, torch.Generator().manual_seed(0)).inputs
     assert drawn.float().mean() == pytest.approx(0.5, abs=0.05)
 
 
@@ -178,16 +178,16 @@ def test_rare_pairs_are_replayed_as_often_as_common_ones():
 def test_rare_steps_are_drawn_by_their_running_totals(seed):
     rng = np.random.default_rng(seed)
     capacity = int(rng.integers(1, 200))
-    counts = SimpleNamespace(table=rng.integers(30, size=(20, 3)).astype(np.float32))
-    columns = {"cell": rng.integers(20, size=capacity), "action": rng.integers(3, size=capacity)}
+    counts = SimpleNamespace(table=torch.tensor(rng.integers(30, size=(20, 3))))
+    cells, actions = (torch.tensor(rng.integers(n, size=capacity)) for n in (20, 3))
     rarity = Rarity(counts, capacity)
     for added in rng.integers(1, 60, size=8).cumsum().tolist():  # replay may wrap around
         rows = np.arange(added) % capacity
-        n = counts.table[columns["cell"][rows], columns["action"][rows]]
-        totals = np.cumsum(1 / n.clip(1), dtype=float)
-        places = totals.searchsorted(np.random.default_rng(added).random(50) * totals[-1])
-        drawn = rarity.rows(50, np.random.default_rng(added), columns, added)
-        assert drawn.tolist() == rows[places].tolist()
+        totals = np.cumsum(WHOLE // counts.table[cells[rows], actions[rows]].numpy().clip(1))
+        first, second = (torch.Generator().manual_seed(added) for _ in range(2))
+        points = torch.randint(2**62, (50,), generator=first).numpy() % totals[-1]
+        drawn = rarity.draw(50, second, added, lambda rows: (cells[rows], actions[rows]))
+        assert drawn.tolist() == rows[totals.searchsorted(points, side="right")].tolist()
 
 
 def test_an_export_undoes_the_widened_gaps():
@@ -199,16 +199,16 @@ def test_an_export_undoes_the_widened_gaps():
 
 
 @pytest.mark.parametrize("name", ["olq-deep", "dqn"])
-def test_a_long_run_sets_what_the_user_left_open_also_in_a_remade_agent(name):
+def test_a_long_run_sets_what_the_user_left_open_also_in_a_reloaded_agent(name, reloaded):
     env, task = olq.make_env("lost-sales"), Task("per-step", None, None)
     agent = agent_for(env, name, batch_size=7)
-    remade, loaded = agent_for(env, name, **dict(agent.options)), agent_for(env, name, batch_size=7)
+    remade, loaded = reloaded(agent), agent_for(env, name, batch_size=7)
     for learner in (agent, remade):
         learner.prepare(task, 500_000)
     loaded.load_state_dict(through_disk(agent.state_dict()))
     assert (
         (agent.options.batch_size, agent.options.train_every)
-        == (7, schedule(500_000)["train_every"])
+        == (7, for_length(500_000)["train_every"])
         != (7, 1)
     )
     assert agent.options == remade.options == loaded.options

@@ -78,10 +78,9 @@ def test_a_rate_that_nobody_replaces_stays_as_it_was_left(reloaded):
 
 def test_other_settings_of_the_optimiser_and_the_rewards_are_used(reloaded):
     decaying = functools.partial(torch.optim.Adam, weight_decay=0.5)
-    agent = reloaded(trained(Bandit()), optimizer=decaying, least_unit=5, reward_range=(-9, 9))
+    agent = reloaded(trained(Bandit()), optimizer=decaying, first_epoch=1, reward_range=(-9, 9))
     olq.run(Bandit(), agent, 2, **BRIEFLY)
-    assert (agent.optimizer.param_groups[0]["weight_decay"], agent.reward_scale) == (0.5, (0, 5))
-    assert agent.scaler.bounds == (-9, 9)
+    assert (agent.optimizer.param_groups[0]["weight_decay"], agent.reward_scale) == (0.5, (0, 8))
 
 
 @pytest.mark.parametrize(
@@ -108,7 +107,7 @@ def test_an_action_that_a_state_has_gained_is_played(name, table, reloaded):
     agent = reloaded(trained(table(ROWS), name, 100, **options))
     result = olq.run(table([*ROWS, "low,fast,high,1,10"]), agent, 400, **BRIEFLY)
     assert (result.eval_gain, "model has changed" in notes_of(result)) == (pytest.approx(6), True)
-    assert not agent.replay.column("next_missing").any()
+    assert agent.replay.read(range(500)).next_masks.all()
 
 
 @pytest.mark.parametrize("name", AGENTS)

@@ -8,7 +8,7 @@ from helpers import logged
 
 @pytest.mark.parametrize(
     "name",
-    ["own_loss", "dueling_head", "distillation", "prioritised_replay", "dict_torso", "plain_loop"],
+    ["own_loss", "dueling_head", "distillation", "prioritised_replay", "dict_torso", "double_q"],
 )
 def test_example(name, capsys):
     importlib.import_module(f"deep.{name}").main()

@@ -8,16 +8,12 @@ import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Text, Tuple
-from helpers import Bandit, agent_for, plain, through_disk, train
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from helpers import Bandit, train
 from torch import nn
 
 import olq_torch as olq
-from olq_torch.deep import Encoder, Experience, Replay
-from olq_torch.deep.counts.counters import ExactCounter
-from olq_torch.deep.encoding import tensors_in
-from olq_torch.envs.rules import Step
+from olq_torch.deep import Encoder
+from olq_torch.deep.counters import ExactCounter
 from olq_torch.envs.spaces import Indexer
 
 
@@ -65,25 +61,15 @@ def stacked(observations):
 
 
 @pytest.mark.parametrize("space", SPACES.values(), ids=SPACES)
-def test_both_paths_and_the_export_agree(space, tmp_path):
+def test_the_network_and_the_export_agree(space):
     options = {"learning_starts": 4, "batch_size": 8, "train_every": 1, "hidden": [8]}
     options["widen_gaps"] = 0  # which the export would undo
-    fast, _ = train(Bandit(space), "olq-deep", 8, **options)
-    slow = agent_for(Bandit(space), "olq-deep", compiled=False, **options)
-    slow.load_state_dict(through_disk(fast.state_dict()))
-    seen = samples(space)
-    for agent in (fast, slow):
-        for observation in seen:
-            agent.update(observation, 0, 1.0, seen[0])
-    assert fast.uses_compiled_update
-    torch.testing.assert_close(
-        fast.network.state_dict(), slow.network.state_dict(), atol=1e-4, rtol=1e-4
-    )
-    module = fast.export()
+    agent, seen = train(Bandit(space), "olq-deep", 8, **options)[0], samples(space)
+    module = agent.export()
     assert isinstance(module, torch.fx.GraphModule)
-    expected = fast.network(fast.encoder.inputs(fast.encoder.store(seen))).mean(0).T
-    torch.testing.assert_close(module(stacked(seen)), expected * fast.reward_scale[1])
-    assert module(stacked(seen)).argmax(1).tolist() == fast.act_batch(seen, greedy=True)
+    expected = agent.network(agent.encoder.inputs(agent.encoder.store(seen))).mean(0).T
+    torch.testing.assert_close(module(stacked(seen)), expected * agent.reward_scale[1])
+    assert module(stacked(seen)).argmax(1).tolist() == agent.act_batch(seen, greedy=True)
 
 
 def test_an_export_runs_without_the_library(tmp_path):
@@ -181,59 +167,5 @@ def test_exact_cells_are_the_tabular_agents_states():
     space = Dict(b=MultiDiscrete([2, 3], start=[1, -1]), a=Box(-1, 1, (2,), int), c=MultiBinary(1))
     encoder, states = Encoder(space), Indexer(space)
     records = encoder.store([states.element(s) for s in range(states.size)])
-    assert ExactCounter(encoder).cells(records).tolist() == list(range(states.size))
-    assert ExactCounter(encoder).all_records().tobytes() == records.tobytes()
-    for array, tensor in zip(
-        *map(tensors_in, (encoder.arrays(records), encoder.inputs(records))), strict=True
-    ):
-        assert np.array_equal(array, tensor)
-
-
-@settings(max_examples=40, deadline=None, derandomize=True)
-@given(
-    capacity=st.integers(1, 12),
-    moves=st.lists(st.tuples(st.integers(0, 2), st.integers(0, 5), st.booleans()), max_size=40),
-    saved_at=st.integers(0, 40),
-)
-def test_replay_gives_back_the_last_steps_whatever_it_shares(capacity, moves, saved_at):
-    encoder = Encoder(Discrete(6))
-    replay, unbroken = Replay(encoder, 2, capacity), Replay(encoder, 2, capacity)
-    places, expected = [0, 0, 0], {}
-    for t, (lane, following, ends) in enumerate(moves):
-        if t == saved_at:
-            state, replay = through_disk(replay.state_dict()), Replay(encoder, 2, capacity)
-            replay.load_state_dict(state)
-        records = encoder.store([places[lane], following])
-        step = Experience(records[:1], 0, 0, t, records[1:], 0, ends, lane=lane)
-        unbroken.add(step)
-        expected[replay.add(step)] = places[lane], following, t
-        places[lane] = 0 if ends else following
-    seen = replay.read(np.array(list(expected), int))
-    columns = (column.tolist() for column in (seen.inputs, seen.next_inputs, seen.rewards))
-    assert list(zip(*columns, strict=True)) == list(expected.values())
-    assert plain(replay.state_dict()) == plain(unbroken.state_dict())
-
-
-def test_replay_holds_each_observation_once():
-    agent, _ = train(Bandit(Box(0, 1, (8,))), "olq-deep", 50, multi_step=1)
-    assert len(agent.state_dict()["replay"]["observation"]) == 60  # ten episodes of five steps
-    olq.make_agent("olq-deep", image(4, 84, 84), Discrete(4), replay_size=100_000)
-
-
-@pytest.mark.parametrize("name", ["olq-deep", "dqn"])
-@pytest.mark.parametrize("capacity", [5, 1000])
-def test_steps_taken_in_as_a_batch_do_what_they_would_one_by_one(name, capacity):
-    rng, steps, places = np.random.default_rng(0), [], [0, 0, 0]
-    for t in range(120):
-        lane, following, ends = t % 3, int(rng.integers(6)), bool(rng.random() < 0.1)
-        reward, mask = rng.normal() * (1 + 9 * (t > 70)), np.array([True, t % 4 > 0])
-        steps.append(Step(places[lane], t % 2, reward, following, ends, False, mask, lane))
-        places[lane] = 0 if ends else following
-    options = {"replay_size": capacity, "train_every": 16, "learning_starts": 10}
-    options["first_epoch" if name == "olq-deep" else "target_every"] = 25
-    batched, single = (olq.make_agent(name, Discrete(6), Discrete(2), **options) for _ in range(2))
-    for start in range(0, 120, 24):
-        batched.update_batch(steps[start : start + 24])
-    for step in steps:
-        single.update_batch([step])
-    assert plain(batched.state_dict()) == plain(single.state_dict())
+    assert ExactCounter(encoder)(records).tolist() == list(range(states.size))
+    torch.testing.assert_close(ExactCounter(encoder).records(), records)

@@ -1,16 +1,15 @@
 """Shared gaps are measured from the best action that a state has."""
 
 import numpy as np
-import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
-from helpers import plain, through_disk
+from helpers import through_disk
 
 import olq_torch as olq
 from olq_torch.envs.rules import Step
 
 OPTIONS = {"objective": "per-step", "learning_starts": 64, "batch_size": 64, "hidden": [16, 16]}
-OPTIONS |= {"train_every": 2, "first_epoch": 16, "ramp_updates": None}
+OPTIONS |= {"train_every": 2, "first_epoch": 16}
 ONE_EACH, ALL_BUT_ONE = np.eye(3, dtype=bool), ~np.eye(3, dtype=bool)
 
 
@@ -29,45 +28,39 @@ def walk(masks, size, seed=0, lane=0):
     ]
 
 
-def test_replay_knows_each_mask_from_the_step_before_also_when_full_and_loaded():
+def test_replay_keeps_each_steps_own_mask_also_when_full_and_loaded():
     agent, loaded = (agent_with(replay_size=50, learning_starts=999) for _ in range(2))
     lanes = [walk(ALL_BUT_ONE, 40, seed=lane, lane=lane) for lane in range(2)]
     agent.update_batch([step for pair in zip(*lanes, strict=True) for step in pair])
     loaded.load_state_dict(through_disk(agent.state_dict()))
     for replay in (agent.replay, loaded.replay):
-        rows = np.arange(32, 80) % 50  # the two oldest have lost the steps before them
-        readings = replay.records(rows)["0"].ravel().astype(int)
-        assert replay.masks(rows).tolist() == ALL_BUT_ONE[readings % 3].tolist()
-        assert not replay.masks(np.array([30, 31])).any()
+        seen = replay.read(range(50), steps=3)
+        for inputs, masks in ((seen.inputs, seen.masks), (seen.next_inputs, seen.next_masks)):
+            assert masks.tolist() == ALL_BUT_ONE[inputs[:, 0].long() % 3].tolist()
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_where_there_is_no_choice_the_gaps_learn_nothing(compiled):
-    agent = agent_with(compiled=compiled)
-    known = agent.replay.masks  # no step leads to the first, where action 0 is the one
-    agent.replay.masks = lambda rows: known(rows) | np.outer(rows == 0, ONE_EACH[0])
-    agent.update_batch(walk(ONE_EACH, 120, seed=1))
+def test_a_first_step_has_the_mask_that_it_was_acted_on():
+    agent = agent_with()
+    agent.update([5], agent.act([5], mask=[1, 0, 1]), 0.0, [6])
+    agent.update([9], 0, 0.0, [6])
+    assert agent.replay.read([0, 1]).masks.tolist() == [[1, 0, 1], [1, 1, 1]]
+
+
+def test_where_there_is_no_choice_the_gaps_learn_nothing():
+    agent, steps = agent_with(), walk(ONE_EACH, 120, seed=1)
+    agent.act(steps[0].observation, mask=ONE_EACH[steps[0].action])
+    agent.update_batch(steps)
     assert agent.network.common.any()
     assert not agent.network.advantage.any()
 
 
-def test_steps_in_no_order_still_keep_missing_actions_out_of_the_targets():
-    agent, steps = agent_with(), walk(ONE_EACH, 100)
-    agent.update_batch(steps[::-1])
-    sample = agent._sample(64)
-    assert (agent._batch(sample, 1.0).optimism.blocked == 0).tolist() == sample.next_masks.tolist()
-
-
-@pytest.mark.parametrize("options", [{}, {"reset": "refit", "loss": "huber", "novelty": 1}])
-def test_the_twin_agrees_and_a_stored_agent_resumes(options):
-    source, steps = agent_with(**options), walk(ALL_BUT_ONE, 100)
-    source.update_batch(steps[:90])
-    fast, slow = (agent_with(compiled=c, **options) for c in (True, False))
-    for agent in (fast, slow):
-        agent.load_state_dict(through_disk(source.state_dict()))
-    for agent in (source, fast, slow):
-        agent.update_batch(steps[90:])
-    assert fast.uses_compiled_update
-    assert plain(fast.state_dict()) == plain(source.state_dict())
-    mine, other = fast.network.state_dict(), slow.network.state_dict()
-    torch.testing.assert_close(mine, other, atol=1e-4, rtol=1e-3)
+def test_the_next_value_is_that_of_the_best_allowed_action():
+    agent = agent_with()
+    agent.update_batch(walk(ALL_BUT_ONE, 100))
+    seen = agent.replay.read(range(100))
+    with torch.no_grad():
+        q = agent.network(seen.next_inputs)
+        inside = agent._batch(seen).optimism(q)
+    assert inside[0].T.isfinite().equal(seen.next_masks)
+    assert not seen.next_masks.gather(1, q[0].argmax(0)[:, None]).all()
+    torch.testing.assert_close(inside.amax(1), q.amax(1))

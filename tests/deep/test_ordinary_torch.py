@@ -56,7 +56,8 @@ def test_an_agent_learns_the_same_under_any_setting(name, space, options, settin
     def train_and_reload():
         olq.save_agent(trained(made(name, space, **options)), tmp_path / "agent.pt")
         agent = trained(olq.load_agent(tmp_path / "agent.pt", **options))
-        return agent, olq.evaluate(Bandit(space), agent.export(), 10).mean
+        policy = agent if setting == "autocast" else agent.export()  # which any module obeys
+        return agent, olq.evaluate(Bandit(space), policy, 10).mean
 
     usual, score = train_and_reload()
     with TORCH_SETTINGS[setting]():
@@ -89,13 +90,12 @@ HOOKS = {
 @pytest.mark.parametrize("is_new", [True, False])
 @pytest.mark.parametrize("objective", ["per-step", "per-episode"])
 def test_a_hook_is_called_at_each_update(register, is_new, objective):
-    agent, calls = made(ramp_updates=None), []
+    agent, calls = made(objective=objective), []
     if not is_new:
         trained(agent, objective=objective)
     with register(agent, lambda *_: calls.append(agent.steps)):
         trained(agent, objective=objective)
     assert calls == list(range(8, 13, 2) if is_new else range(14, 25, 2))
-    assert agent.uses_compiled_update
 
 
 @pytest.mark.parametrize("objective", ["per-step", "per-episode"])
@@ -108,9 +108,8 @@ def test_a_replaced_step_count_of_adam_is_used(objective):
         assert not count or counts == {count + 6}
         return weights(agent)
 
-    fast = weights_after(1000.0, ramp_updates=None)
-    assert torch.allclose(fast, weights_after(1000.0, ramp_updates=None, compiled=False), atol=1e-4)
-    assert not torch.allclose(fast, weights_after(None, ramp_updates=None), atol=1e-4)
+    fast = weights_after(1000.0)
+    assert not torch.allclose(fast, weights_after(None), atol=1e-4)
 
 
 ELSEWHERE = CASES | {
@@ -156,7 +155,7 @@ def test_the_generator_of_a_device_is_seeded_for_each_update_and_put_back(monkey
         return drawn
 
     monkeypatch.setattr(torch, DEVICE.type, backend, raising=False)
-    monkeypatch.setattr(torch, "Generator", lambda device: make_generator())
+    monkeypatch.setattr(torch, "Generator", lambda device="cpu": make_generator())
     first = draws(1)
     assert first == draws(2)
     assert len(set(first)) == len(first) > 0

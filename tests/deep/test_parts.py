@@ -1,4 +1,4 @@
-"""Each part can be replaced, is never ignored by the fast path, and is saved."""
+"""Each part can be replaced, changes nothing else, and is saved."""
 
 import numpy as np
 import pytest
@@ -11,8 +11,8 @@ import olq_torch as olq
 from deep.distillation import Distillation
 from deep.prioritised_replay import PrioritisedReplay
 from olq_torch import deep
-from olq_torch.deep.encoding import as_tensors
-from olq_torch.envs.rules import Step
+from olq_torch.envs.rules import Step, Steps
+from olq_torch.envs.task import Task
 
 SPACE = Box(-1, 1, (3,))
 FORMAT_1_SPACES = {
@@ -64,8 +64,9 @@ PARTS = {
     "network": {"network": Shifted},
     "sweep": {"update": lambda *arguments: deep.backward_sweep(*arguments) + 1},
     "loss": {"loss": lambda q, targets: (q - targets).abs().mean()},
-    "huber": {"loss": "huber", "least_unit": 0.01, "novelty": 30},
+    "huber": {"loss": "huber", "novelty": 30},
     "target": {"target": Gloomy},
+    "targets": {"targets": lambda batch, known: batch.rewards + known.q.mean(0) / 2},
     "counts": {"counts": Distillation},
     "reset": {"reset": lambda network, target, batch: network.weight.mul_(0.5)},
     "refit": {"reset": "refit"},
@@ -86,42 +87,43 @@ def test_a_part_takes_effect_and_resumes_exactly(options):
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def replace_layer(agent):
-    agent.network.torso[-1] = nn.Tanh()
+class SameValue(deep.FrozenValue):
+    pass
 
 
-CHANGES = {
-    "loss": lambda agent: setattr(agent, "loss", lambda q, targets: (q - targets).abs()),
-    "hook": lambda agent: agent.network.torso.register_forward_hook(lambda m, x, y: 2 * y),
-    "layer": replace_layer,
-    "frozen": lambda agent: agent.network.torso.requires_grad_(False),
-    "tensor": lambda agent: setattr(agent.network.weight, "data", agent.network.weight + 1),
-    "decay": lambda agent: agent.optimizer.param_groups[0].update(weight_decay=10.0),
-    "moments": lambda agent: agent.optimizer.state.clear(),
-    "rate": lambda agent: agent.optimizer.param_groups[0].update(lr=0.1),
-    "gradient": lambda agent: agent.network.weight.register_hook(lambda slope: -slope),
+class SameReplay(deep.Replay):
+    pass
+
+
+class SameHeads(deep.DuelingQNetwork):
+    pass
+
+
+SAME = {
+    "target": SameValue,
+    "replay": SameReplay,
+    "network": SameHeads,
+    "targets": lambda *arguments: deep.td_targets(*arguments),
+    "update": lambda *arguments: deep.backward_sweep(*arguments),
+    "reset": lambda *arguments: None,
+    "optimizer": torch.optim.Adam,
 }
 
 
-@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
-def test_the_fast_path_honours_a_change_made_while_training(change):
-    fast, slow = (feed(made(compiled=compiled), last=10) for compiled in (True, False))
-    for agent in (fast, slow):
-        change(agent)
-        feed(agent, first=10)
-    assert not heads_differ(fast, slow)
-    assert heads_differ(fast, feed(made()))
+@pytest.mark.parametrize("kind", SAME)
+def test_giving_one_part_changes_that_part_alone(kind):
+    usual, own = (made(train_every=1, refit_size=1, **x) for x in ({}, {kind: SAME[kind]}))
+    for agent in (usual, own):
+        agent.prepare(Task("per-step", None, None), 100)
+        feed(agent, last=6 if kind == "reset" else 20)  # a reset's batch takes random numbers
+    assert dict(own.options) == dict(usual.options) | {kind: SAME[kind]}
+    torch.testing.assert_close(
+        own.network.state_dict(), usual.network.state_dict(), atol=1e-4, rtol=0
+    )
 
 
-@pytest.mark.parametrize("home", [deep, deep.update])
-def test_replacing_the_public_loss_takes_effect(home, monkeypatch):
-    monkeypatch.setattr(home, "q_loss", lambda q, targets: 0 * q.sum())
-    assert not feed(made()).network.weight.any()
-
-
-@pytest.mark.parametrize("compiled", [True, False])
-def test_a_loop_inside_no_grad_still_trains_the_torso(compiled):
-    agents = [made(torso=noisy_torso, compiled=compiled) for _ in range(2)]
+def test_a_loop_inside_no_grad_still_trains_the_torso():
+    agents = [made(torso=noisy_torso) for _ in range(2)]
     with torch.no_grad():
         feed(agents[0])
     assert plain(agents[0].network.state_dict()) == plain(feed(agents[1]).network.state_dict())
@@ -138,7 +140,7 @@ def test_a_refit_forgets_the_heads_and_solves_a_table():
         agent.update(0, 0, 1.0, 1)
         agent.update(1, 0, 1.0, 0, terminated=True)
     agent.network.weight.data.fill_(99)
-    batch = as_tensors(agent._batch(agent._sample(4000), pace=1))
+    batch = agent._batch(agent.replay.sample(4000, torch.Generator().manual_seed(0)))
     deep.refit_heads(agent.network, agent.target, batch)
     assert agent.q[:, :, 0].numpy() == pytest.approx(np.array([[2, 1], [2, 1], [1, 1]]), abs=0.01)
 
@@ -149,10 +151,10 @@ def test_a_round_of_steps_may_come_in_pieces(name):
     seen = rng.uniform(-1, 1, (28, 3))
     steps = [Step(seen[t], t % 2, t**2, seen[t + 4], t % 7 == 0, lane=t % 4) for t in range(24)]
     states = []
-    for size in (1, 3, 24):
+    for size in (1, 2, 4):
         agent = olq.make_agent(name, SPACE, Discrete(2), learning_starts=4, train_every=5)
         for start in range(0, 24, size):
-            agent.update_batch(steps[start : start + size])
+            agent.update_round(Steps.of(steps[start : start + size]), (start + size) % 4 == 0)
         states.append(plain(agent.state_dict()))
     assert states[0] == states[1] == states[2]
 
@@ -179,7 +181,7 @@ def test_the_models_missing_actions_are_taken_as_given(name):
     env = olq.make_env(olq.mdp.FiniteMDP.from_arrays(np.full((2, 3, 2), 0.5), R))
     agent, _ = train(env, name, 300)
     states, actions = agent.replay.read(np.arange(300)).inputs, agent.replay.column("action")
-    assert np.isfinite(R[states.numpy(), actions]).all()
+    assert np.isfinite(R[states.numpy(), actions.numpy()]).all()
     assert agent.policy().argmax(1).tolist() == [1, 0]
     assert (agent.export()(torch.arange(2)).isinf().numpy() == np.isinf(R)).all()
 
@@ -213,8 +215,8 @@ def test_a_state_of_format_1_gives_its_values_and_goes_on(name):
     records = agent.encoder.store([env.reset(seed=seed)[0] for seed in range(4)])
     q = agent.network(agent.encoder.inputs(records))
     torch.testing.assert_close(q, saved["q_after_reset_seeds_0_to_3"])
-    seen = agent.replay.gather(np.arange(70), lambda records: records)
-    assert np.array_equal(agent.counts.counter.cells(seen.inputs), seen.cells)
+    rows = torch.arange(70)
+    assert agent.counts.counter(agent.replay.records(rows)).equal(agent.replay.read(rows).cells)
     again.load_state_dict(through_disk(agent.state_dict()))
     for learner in (agent, again):
         olq.run(Bandit(FORMAT_1_SPACES[name]), learner, 10, eval_episodes=1)

@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
-from helpers import Bandit, agent_for, plain, through_disk, train
+from helpers import Bandit, agent_for, train
 
 import olq_torch as olq
-from olq_torch.deep.advantage import CLOSE, GREEDY_SHARE, SharedAdvantage
-from olq_torch.deep.agents.presets import schedule
-from olq_torch.deep.agents.timing import fading_discount
+from olq_torch.deep import DuelingQNetwork
+from olq_torch.deep.dueling import GREEDY_SHARE, USUAL_TEMPERATURE
+from olq_torch.deep.presets import for_length
 from olq_torch.envs.rules import Step
 from olq_torch.envs.task import Task
 
 PER_STEP = {"objective": "per-step", "learning_starts": 64, "batch_size": 64, "hidden": [16, 16]}
-PER_STEP |= {"train_every": 2, "first_epoch": 16, "ramp_updates": None}
+PER_STEP |= {"train_every": 2, "first_epoch": 16}
 READINGS = np.random.default_rng(0).integers(21, size=(401, 1))
 
 
@@ -61,7 +61,7 @@ def test_a_run_says_which_preset_it_took(olq_cli):
 
 def test_a_slightly_longer_run_gets_nearly_the_same_setting():
     for steps in np.geomspace(100, 10**7, 200).astype(int).tolist():
-        shorter, longer = schedule(steps), schedule(steps + steps // 100)
+        shorter, longer = for_length(steps), for_length(steps + steps // 100)
         assert longer == pytest.approx(shorter, rel=0.13)
 
 
@@ -78,8 +78,8 @@ def test_how_a_number_is_declared_does_not_matter(space, show):
     assert answers(whole, np.int64).std() > 0.01
     torch.testing.assert_close(answers(other, show), answers(whole, np.int64), atol=2e-3, rtol=0)
     assert (
-        other.counts.tried
-        == whole.counts.tried
+        other.counts.table.count_nonzero()
+        == whole.counts.table.count_nonzero()
         == len({*zip(READINGS[:100, 0], [0, 1] * 50, strict=True)})
     )
 
@@ -89,42 +89,29 @@ def test_how_a_number_is_declared_does_not_matter(space, show):
 )
 def test_an_entry_of_a_multi_discrete_may_be_a_name_or_an_amount(wanted):
     options = {"is_right": lambda x, action: action == wanted[x], "learning_rate": 0.02}
-    agent = quiz(MultiDiscrete([21]), np.int64, foresight=1e-9, batch_size=128, **options)
+    agent = quiz(MultiDiscrete([21]), np.int64, discount_horizon=1e-9, batch_size=128, **options)
     assert (answers(agent, np.int64).argmax(1).numpy() == wanted).sum() >= 20
 
 
-@pytest.mark.parametrize("options", [{}, {"update": "joint", "loss": "huber", "novelty": 1}])
-def test_the_shared_advantage_and_its_twin_agree_and_resume(options):
-    space = Box(0, 20, (1,))
-    source = quiz(space, np.float32, 90, **options)
-    fast, slow = (quiz(space, np.float32, 0, compiled=c, **options) for c in (True, False))
-    for agent in (fast, slow):
-        agent.load_state_dict(through_disk(source.state_dict()))
-    for agent in (source, fast, slow):
-        agent.update_batch([Step([t], t % 2, t / 9, [t + 1]) for t in range(9)])
-    assert fast.uses_compiled_update
-    assert plain(fast.state_dict()) == plain(source.state_dict())
-    mine, other = fast.network.state_dict(), slow.network.state_dict()
-    torch.testing.assert_close(mine, other, atol=1e-4, rtol=1e-3)
-
-
-def test_resizing_leaves_the_values_and_the_noise_as_they_are():
+def test_calibrating_leaves_the_values_and_sigma_as_they_are():
     network = quiz(Box(0, 20, (1,)), np.float32, 95).network
     features = 9 * torch.rand(50, 16, generator=torch.Generator().manual_seed(0))
-    before, size = (network.values(features), network.noise(features)), network.noise_size.item()
-    network.resize(features)
-    assert network.noise_size != size
-    torch.testing.assert_close((network.values(features), network.noise(features)), before)
+    network.torso, scale = torch.nn.Identity(), network.sigma_scale.item()
+    with torch.no_grad():
+        before = network(features).amax(1), network.sigma(features)
+        network.calibrate(features)
+        torch.testing.assert_close((network(features).amax(1), network.sigma(features)), before)
+    assert network.sigma_scale != scale
 
 
 def test_an_error_of_v_alone_does_not_pass_for_a_gap():
-    network = SharedAdvantage(torch.nn.Identity(), features=1, horizon=1, sizes=[2])
+    network = DuelingQNetwork(torch.nn.Identity(), features=1, horizon=1, sizes=[2])
     with torch.no_grad():
         network.advantage[0, 0] = 1
-        network.advantage *= CLOSE / network.gaps(torch.ones(1, 1))[1]
-    batch = SimpleNamespace(actions=torch.tensor([0, 1]), blocked=None)
-    gaps = network.taken_gaps(torch.ones(2, 1), batch)
-    assert gaps.tolist() == pytest.approx([0, CLOSE])
+        network.advantage *= -USUAL_TEMPERATURE / network(torch.ones(1, 1))[0, 1]
+    batch = SimpleNamespace(actions=torch.tensor([0, 1]), masks=None)
+    gaps = -network.taken(torch.ones(2, 1), batch).q[0]
+    assert gaps.tolist() == pytest.approx([0, USUAL_TEMPERATURE])
 
     def pull(shares):
         return torch.autograd.grad(gaps @ shares, network.advantage, retain_graph=True)[0].norm()
@@ -133,9 +120,12 @@ def test_an_error_of_v_alone_does_not_pass_for_a_gap():
     assert pull(torch.tensor([1 - second, second])) < 1e-6 < 0.1 < pull(torch.tensor([0.5, 0.5]))
 
 
-def test_the_horizon_grows_but_not_without_end():
-    horizons = [1 / (1 - fading_discount(0.001, step, None)) for step in (0, 10**4, 10**9)]
-    assert horizons == pytest.approx([5, 15, 2000], rel=0.01)
+def test_the_horizon_grows_with_the_share_of_the_run_that_is_done():
+    agent, restarts = agent_for(Bandit(Box(0, 1)), "olq-deep"), []
+    agent.prepare(Task("per-step", None, None), 1000)
+    for agent.steps in (0, 100, 1000, 10**6):
+        restarts.append(agent.restart_after)
+    assert restarts == pytest.approx([4 * 5, 4 * 15, 4 * 1005, 4 * 1005])
 
 
 def test_every_other_copy_plays_the_greedy_action():
@@ -147,7 +137,7 @@ def test_every_other_copy_plays_the_greedy_action():
 def test_only_the_other_copies_are_drawn_to_an_untried_action():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200, acting_bonus=1e4)
     greedy, records = agent.act([3], greedy=True), agent.encoder.store([[3]])
-    agent.counts.table[agent._cells(None, records), greedy] = 10**6
+    agent.counts.table[agent.counts.cells(records), greedy] = 10**6
     differs = np.array(agent.act_batch([[3]] * 200)) != greedy
     assert (differs[::2].sum(), differs[1::2].sum()) == (100, 0)
 
@@ -155,28 +145,28 @@ def test_only_the_other_copies_are_drawn_to_an_untried_action():
 def test_a_huge_noise_in_one_state_does_not_make_play_random_there():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200)
     with torch.no_grad():
-        agent.network.log_noise[-1] += 20
+        agent.network.log_sigma[-1] += 20
     assert np.mean(np.array(agent.act_batch([[3]] * 2000)) != agent.act([3], greedy=True)) < 0.05
 
 
 def test_fitting_the_cells_anew_does_not_undo_a_hard_reset():
     agent = quiz(Box(0, 20, (1,)), np.float32, 130, reset="hard", first_epoch=100)
-    assert agent.counts.is_fitted
+    assert agent.options.counter == "fitted"
     assert agent.counts.table.sum() == 30
 
 
-def test_a_run_per_step_brings_its_heads_unless_the_user_has_worked_on_the_others():
+def test_a_run_per_step_brings_its_heads_and_loses_nothing_of_the_users():
     fresh, hooked = (agent_for(Bandit(Box(0, 1)), "olq-deep") for _ in range(2))
+    torso, optimizer, task = fresh.network.torso, fresh.optimizer, Task("per-step", None, None)
+    fresh.prepare(task, 100)
+    assert isinstance(fresh.network, DuelingQNetwork)
+    assert (fresh.network.torso, fresh.optimizer) == (torso, optimizer)
     hooked.network.register_forward_hook(lambda *_: None)
-    torso, optimizer = fresh.network.torso, fresh.optimizer
-    for agent in (fresh, hooked):
-        agent.prepare(Task("per-step", None, None), 100)
-    assert [isinstance(x.network, SharedAdvantage) for x in (fresh, hooked)] == [True, False]
-    assert (fresh.network.torso, fresh.optimizer, fresh.why_not_compiled) == (torso, optimizer, "")
-    assert hooked.options.network == "auto"
+    with pytest.raises(olq.InputError, match="objective='per-step'"):
+        hooked.prepare(task, 100)
 
 
-def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_edge():
+def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_bound():
     agent = quiz(Box(-np.inf, np.inf, (1,)), np.float32, 200)
     values = agent.export()(torch.tensor([[-1e4], [0], [19], [20], [1e4]])).tolist()
     assert values[0] == pytest.approx(values[1], abs=1e-5)
@@ -184,61 +174,50 @@ def test_beyond_the_numbers_seen_the_greedy_policy_is_that_of_their_edge():
     assert agent.act_batch([[-1e4], [1e4]], greedy=True) == np.argmax(values, 1)[[0, 4]].tolist()
 
 
-def test_neither_an_early_runaway_nor_the_start_stretches_the_edges():
+def test_neither_an_early_runaway_nor_the_start_stretches_the_bounds():
     agent = olq.make_agent("olq-deep", Box(-np.inf, np.inf, (1,)), Discrete(2), **PER_STEP)
     path = [-5, *range(20), *[90, 60, 30], *READINGS[:300, 0]]
     for t, (x, following) in enumerate(itertools.pairwise(path)):
         agent.update([x], t % 2, -float(x), [following])
         if t == 30:  # nothing else is known yet
-            assert agent._greedy.edges[0].ravel().tolist() == [0, 90]
-    assert agent._greedy.edges[0].ravel().tolist() == [0, 20]
+            assert agent._greedy_policy()._bounds[0].ravel().tolist() == [0, 90]
+    assert agent._greedy_policy()._bounds[0].ravel().tolist() == [0, 20]
 
 
-def edges_after(space, path):
+def bounds_after(space, path):
     agent = olq.make_agent("olq-deep", space, Discrete(2), **PER_STEP | {"learning_starts": 10**4})
     agent.update_batch([Step(x, 0, 0.0, following) for x, following in itertools.pairwise(path)])
-    return agent._greedy.edges[0]
+    return agent._greedy_policy()._bounds[0]
 
 
-def test_the_edges_leave_out_the_furthest_few_steps_but_not_a_rare_alarm():
+def test_the_bounds_leave_out_the_furthest_few_steps_but_not_a_rare_alarm():
     path = np.column_stack([np.arange(4000) % 21, np.zeros(4000)])
     path[3000] = 90, 7
-    assert edges_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 7]]
+    assert bounds_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 7]]
 
 
 def test_a_switch_that_was_off_only_at_the_start_is_not_cut_off():
     path = np.column_stack([np.arange(4000) % 21, np.ones(4000)])
     path[0] = -5, 0
-    assert edges_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 1]]
+    assert bounds_after(Box(-np.inf, np.inf, (2,)), path).tolist() == [[0, 0], [20, 1]]
 
 
 def test_a_category_that_was_never_seen_is_not_cut_off():
-    assert edges_after(MultiDiscrete([30]), READINGS).tolist() == [[0] * 30, [1] * 30]
-
-
-@pytest.mark.parametrize("reach", [None, 6])
-def test_far_out_play_is_as_it_would_be_on_the_way_back(reach):
-    agent = quiz(Box(0, np.inf, (1,)), np.float32, 200, reach=reach)
-    scaling, seen = agent.network.torso[0], []
-    scaling.register_forward_hook(lambda module, inputs, outputs: seen.append(outputs[:, 0]))
-    agent.act_batch([[40], [300]] * 2000)
-    near, far = seen[-1].view(-1, 2).T
-    assert near.std() < 1e-6
-    for radius in (1.9, 4, 8):
-        share = max(1 - 2 / radius, 0) if reach else 0
-        assert (far < radius).float().mean() == pytest.approx(share, abs=0.03)
+    assert bounds_after(MultiDiscrete([30]), READINGS).tolist() == [[0] * 30, [1] * 30]
 
 
 def test_one_far_state_does_not_change_the_size_of_the_values():
     network = quiz(Box(0, 20, (1,)), np.float32, 95).network
     features, sizes = 999 * torch.rand(200, 16, generator=torch.Generator().manual_seed(0)), []
-    network.log_noise.detach().zero_()
+    network.log_sigma.detach().zero_()
+    network.torso = torch.nn.Identity()
     for factor in (1, 10**4):
         features[0] *= factor
-        network.resize(features)
-        sizes.append(network.value_size.item())
+        with torch.no_grad():
+            network.calibrate(features)
+        sizes.append(network.value_scale.item())
     assert sizes[1] == pytest.approx(sizes[0], rel=0.05)
-    assert sizes[0] > network.noise_size
+    assert sizes[0] > network.sigma_scale
 
 
 def test_a_short_first_run_does_not_keep_a_long_second_one_short_sighted():
@@ -247,7 +226,8 @@ def test_a_short_first_run_does_not_keep_a_long_second_one_short_sighted():
     for agent in (fresh, tried):
         agent.prepare(Task("per-step", None, None), 10**6)
         agent.steps = 500_000
-    assert 0.998 < tried._discount == pytest.approx(fresh._discount, abs=1e-5)
+    assert 1 / (1 - tried._discount()) == pytest.approx(255, abs=0.01)
+    assert tried._discount() == pytest.approx(fresh._discount())
 
 
 def test_the_first_different_reward_does_not_end_the_run():
@@ -264,21 +244,17 @@ def test_many_actions_do_not_take_gigabytes_of_counts():
     assert agent.counts.table.nbytes <= 2**26 and agent.network.weight.any()
 
 
-def test_the_epochs_before_learning_starts_are_the_same_in_one_round_as_step_by_step():
-    steps = [Step([t % 9], t % 2, t % 3, [(t + 1) % 9]) for t in range(100)]
-    whole, single = (quiz(Box(0, 20, (1,)), np.float32, 0, first_epoch=7) for _ in range(2))
-    whole.update_batch(steps)
-    for step in steps:
-        single.update_batch([step])
-    assert whole.epoch == 1 + 100 // 7
-    assert plain(whole.state_dict()) == plain(single.state_dict())
+def test_a_short_run_learns():
+    env = Bandit(Box(0, 1))
+    result = olq.run(env, agent_for(env, "olq-deep"), 900, objective="per-step", eval_steps=100)
+    assert (result.eval_gain, "loss" in result.rows[-1]) == (1, True)
 
 
 @pytest.mark.parametrize(("options", "is_cut"), [({}, True), ({"max_grad_norm": None}, False)])
 def test_one_wild_gradient_does_not_stall_the_optimiser(options, is_cut):
     agent = quiz(Box(0, 20, (1,)), np.float32, 197, **options)
-    agent.network.noise_size.mul_(1e-4)
-    agent.network.gap_size.mul_(1e-4)
+    agent.network.sigma_scale.mul_(1e-4)
+    agent.network.gap_scale.mul_(1e-4)
     agent.update([3], 0, 1.0, [4])
     squares = sum(state["exp_avg_sq"].sum() for state in agent.optimizer.state.values())
     assert agent.diagnostics()["gradient_norm"] > 1000

@@ -8,6 +8,7 @@ from torch import nn
 
 import olq_torch as olq
 from deep.distillation import Distillation
+from deep.double_q import double_q_targets
 from deep.dueling_head import Dueling
 from deep.prioritised_replay import PrioritisedReplay
 from olq_torch import deep
@@ -47,7 +48,7 @@ PARTS = {
     "encoder": {"encoder": Doubling},
     "torso": {"torso": lambda shape: nn.Sequential(nn.Linear(1, 16), nn.Tanh())},
     "dueling": {"network": Dueling},
-    "dueling in torch": {"network": Dueling, "compiled": False},
+    "targets": {"targets": double_q_targets},
     "dueling, refitted": {"network": Dueling, "reset": "refit", "first_epoch": 25},
     "sweep": {"update": lambda *arguments: deep.joint_sweep(*arguments)},
     "loss": {"loss": lambda q, targets: (q - targets).cosh().log()},
@@ -93,18 +94,10 @@ def test_counts_of_your_own_set_the_bonus():
     assert learned(counts=AlwaysThree, bonus=1)[1] == pytest.approx(TRUE_Q[1] + 0.6 / 2, abs=0.05)
 
 
-@pytest.mark.parametrize(
-    ("options", "reason"),
-    [
-        ({}, ""),
-        ({"network": Dueling, "loss": "huber", "counts": Distillation}, ""),
-        ({"compiled": False}, "`compiled`"),
-        ({"target": Generous}, "target"),
-        (PARTS["sweep"], "sweep"),
-        (PARTS["optimiser"], "Adam"),
-    ],
-)
-def test_the_agent_says_why_it_is_not_compiled(options, reason):
-    agent = olq.make_agent("olq-deep", Box(0, 1, (1,)), Discrete(2), **options)
-    assert reason in agent.why_not_compiled
-    assert agent.uses_compiled_update == (not reason)
+def test_targets_of_your_own_reach_every_head():
+    def generous(batch, estimates):
+        return deep.td_targets(batch, estimates) + 1
+
+    # Each step pays one unit more, which is 0.6.
+    raised = TRUE_Q + np.array([[0.6, 0.9], [0.6, 0.6]])
+    assert learned(targets=generous, cap_values=False) == pytest.approx(raised, abs=0.06)

@@ -2,12 +2,10 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
-from helpers import agent_for, small_agent, train
-from threadpoolctl import ThreadpoolController
+from helpers import small_agent, train
 
 import olq_torch as olq
 from olq_torch.deep import q_loss
-from olq_torch.deep.counts.counters import SimHashCounter
 from olq_torch.envs.task import Task
 
 SHARED = {
@@ -50,33 +48,6 @@ def test_the_joint_update_does_not():
     assert distance_from_the_table(update="joint") > 0.1
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("CartPole-v1", {}),
-        ("inventory", {}),
-        ("CartPole-v1", {"max_grad_norm": 0.01, "ceiling": 1, "rare_share": 0.5, "fade": 3}),
-        ("FrozenLake-v1", {"ceiling": 1, "consistent": True, "widen_gaps": 0.5, "reset": "refit"}),
-        ("inventory", {"update": "joint", "span": 0.01, "decay_steps": 99}),
-    ],
-)
-def test_the_torch_and_the_compiled_update_agree(name, options):
-    env = olq.make_env(name)
-    options = {"learning_starts": 20, "first_epoch": 10, **options}
-    source, _ = train(env, "olq-deep", 100, **options)
-    fast, slow = (agent_for(env, "olq-deep", compiled=c, **options) for c in (True, False))
-    assert (fast.uses_compiled_update, slow.uses_compiled_update) == (True, False)
-    observation = env.reset(seed=0)[0]
-    for agent in (fast, slow):
-        agent.load_state_dict(source.state_dict())
-        for _ in range(12):
-            agent.update(observation, 1, 1.0, observation)
-    assert not torch.equal(fast.network.weight, source.network.weight)
-    torch.testing.assert_close(
-        fast.network.state_dict(), slow.network.state_dict(), atol=2e-5, rtol=1e-4
-    )
-
-
 def test_the_loss():
     assert q_loss(torch.tensor([[1.0, 2], [3, 4]]), torch.tensor([[1.0, 0], [3, 8]])) == 5
 
@@ -90,51 +61,14 @@ def test_each_observation_passes_the_torso_once_whatever_the_horizon():
 
 
 def test_a_diverging_loss_names_its_step():
-    with pytest.raises(olq.DivergenceError, match=r"loss diverged at step \d+"):
+    with pytest.raises(olq.DivergenceError, match=r"loss diverged by step \d+"):
         train("CartPole-v1", "olq-deep", 500, learning_rate=1e6)
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_a_lone_sample_with_small_features_does_not_blow_up_the_sweep(compiled):
+def test_a_lone_sample_with_small_features_does_not_blow_up_the_sweep():
     options = {"hidden": [], "novelty": 0, "bonus": 0, "learning_starts": 1, "batch_size": 1}
     options |= {"preset": "none"}
-    agent = olq.make_agent("olq-deep", Box(0, 1, (1,)), Discrete(1), compiled=compiled, **options)
+    agent = olq.make_agent("olq-deep", Box(0, 1, (1,)), Discrete(1), **options)
     agent.prepare(Task("per-episode", None, None), steps=1)
     agent.update([0.01], 0, 1.0, [1.0])
     assert 1 < agent.network.weight.abs().max() < 9  # each head adds at most the reward
-
-
-def test_the_compiled_update_uses_one_blas_thread_and_leaves_the_callers_setting():
-    agent = small_agent("olq-deep", learning_starts=1)
-    pools, during = ThreadpoolController().select(threading_layer="pthreads"), set()
-    if not pools:
-        pytest.skip("No BLAS here has threads of its own.")
-
-    def widths():
-        return {pool["num_threads"] for pool in pools.info()}
-
-    agent.network.torso[-1].register_forward_hook(lambda *_: during.update(widths()))
-    for _ in range(2):  # past the building of the fast path, which probes the torso
-        agent.update(0, 0, 0.0, 1)
-    during.clear()
-    with pools.limit(limits=2):
-        agent.update(0, agent.act(0), 0.0, 1)
-        assert (agent.uses_compiled_update, during, widths()) == (True, {1}, {2})
-
-
-def test_hashing_an_observation_uses_one_blas_thread(monkeypatch):
-    pools, during = ThreadpoolController().select(threading_layer="pthreads"), set()
-    if not pools:
-        pytest.skip("No BLAS here has threads of its own.")
-    cells = SimHashCounter.cells
-
-    def watched(*arguments):
-        during.update(pool["num_threads"] for pool in pools.info())
-        return cells(*arguments)
-
-    space = Box(0, 1, (40,), seed=0)
-    agent, seen = olq.make_agent("olq-deep", space, Discrete(2), counter="simhash"), space.sample()
-    monkeypatch.setattr(SimHashCounter, "cells", watched)
-    with pools.limit(limits=2):
-        agent.update(seen, agent.act(seen), 0.0, space.sample())
-    assert during == {1}

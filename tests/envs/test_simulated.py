@@ -10,7 +10,7 @@ import torch
 from gymnasium.utils.env_checker import check_env
 
 import olq_torch as olq
-from olq_torch.core.options import import_object
+from olq_torch.core.imports import import_object
 from olq_torch.envs.built_in import reentrant
 from olq_torch.envs.catalog import SIMULATED, gymnasium_id
 from olq_torch.envs.copies import faithful_copy

@@ -8,8 +8,10 @@ from helpers import DATA
 
 import olq_torch as olq
 from olq_torch.agents.registry import agent_class, stored_options
-from olq_torch.core.options import import_object, plain_options
+from olq_torch.core.imports import import_object
+from olq_torch.core.options import plain_options
 from olq_torch.envs.catalog import BUILT_INS
+from olq_torch.migrations.deep_options import renamed
 from olq_torch.sweeps import sweep
 
 STORED = DATA / "format-1"
@@ -41,9 +43,15 @@ def test_every_agent_is_reported_and_resumes(tmp_path, olq_cli):
         assert old["gap_regret"] <= after[label]["gap_regret"] + 1e-9 <= old["gap_regret"] + 20
 
 
-@pytest.mark.parametrize("name", ["box", "image", "several", "several-tabular"])
-def test_an_extension_gives_what_that_release_got(tmp_path, name):
-    _, after = extend(name, tmp_path)
+@pytest.mark.parametrize("name", ["box", "image", "several"])
+def test_a_deep_run_goes_on_from_where_it_was(tmp_path, name):
+    before, after = extend(name, tmp_path)
+    assert after["olq-deep"]["total_reward"] > before["olq-deep"]["total_reward"]
+    assert "new episode" not in "".join(after["olq-deep"]["notes"])
+
+
+def test_a_tabular_extension_gives_what_that_release_got(tmp_path):
+    _, after = extend(name := "several-tabular", tmp_path)
     for label, expected in EXTENDED[name].items():
         assert {key: after[label][key] for key in expected} == pytest.approx(expected)
         assert "new episode" not in "".join(after[label]["notes"])
@@ -68,6 +76,7 @@ def test_regret_that_left_out_the_time_limit_is_corrected(tmp_path):
 @pytest.mark.parametrize("name", DEFAULTS["agents"])
 def test_an_option_that_was_left_out_has_the_default_of_that_release(name):
     cls, then = agent_class(name), DEFAULTS["agents"][name]
+    then = renamed(then, ()) if name == "olq-deep" else then
     now = plain_options(dict(cls.Options.parse(stored_options(name, {}), "agent")))
     tuned = DEFAULTS["tuned"].get(name, {})
     assert {key: now[key] for key in then if key not in tuned} == {

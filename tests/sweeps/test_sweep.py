@@ -6,7 +6,7 @@ import threading
 
 import pytest
 import torch
-from helpers import SUITE, TAXI, logged, outcome, plain
+from helpers import SUITE, TAXI, learned, logged, outcome
 
 import olq_torch as olq
 from olq_torch.agents.registry import AGENTS
@@ -31,7 +31,8 @@ def resume(out, steps=None):
     [
         {
             "env": "episodic",
-            "agents": [a for a in AGENTS if a not in ("olq-paper", "rule")]
+            "agents": [a for a in AGENTS if a not in ("olq-paper", "boot-dqn", "rule")]
+            + [{"name": "boot-dqn", "learning_starts": 128, "members": 2}]
             + [{"name": "olq-paper", "total_steps": 400}],
         },
         {
@@ -50,16 +51,14 @@ def test_an_extended_run_equals_a_longer_one_bit_for_bit(tmp_path, raw):
     start(tmp_path / "parts", steps=173, **raw)
     assert not resume(tmp_path / "parts", 400)["failures"]
     assert outcome(tmp_path / "parts") == outcome(tmp_path / "whole")
-    whole, parts = (
-        plain(olq.load_agent(tmp_path / name).state_dict()) for name in ("whole", "parts")
-    )
+    whole, parts = (learned(olq.load_agent(tmp_path / name)) for name in ("whole", "parts"))
     assert whole == parts
 
 
 @pytest.mark.parametrize("env", ["reentrant", "dual-sourcing", "lost-sales"])
 def test_built_ins_stepped_together_and_resumed_play_as_one_by_one(tmp_path, monkeypatch, env):
     small = {"max_stock": 6, "max_order": 3} if env == "lost-sales" else {}  # it reports each state
-    agent = {"name": "dqn", "preset": "none", "exploration_steps": 90}
+    agent = {"name": "dqn", "preset": "none", "exploration_steps": 90, "learning_starts": 64}
     raw = {"env": {"name": env, **small}, "agents": [agent], "envs": 8, "eval_steps": 50}
     assert built_in_source.BuiltInSource.can_play([olq.make_env(env) for _ in range(8)])
     start(tmp_path / "together", steps=51, **raw)

@@ -48,9 +48,9 @@ class CrissCross(Dynamics):
         served_3 = (draw == SERVER_1) & (x3 > 0) & ((priority == CLASS_3_FIRST) | (x1 == 0))
         served_2 = (draw == SERVER_2) & (x2 > 0)
         following = [
-            x1 + (draw == ARRIVAL_1) - served_1,
-            x2 + served_1 - served_2,
-            x3 + (draw == ARRIVAL_3) - served_3,
+            x1 + (draw == ARRIVAL_1) - 1 * served_1,
+            x2 + served_1 - 1 * served_2,
+            x3 + (draw == ARRIVAL_3) - 1 * served_3,
         ]
         return following, x1 + x2 + x3
 

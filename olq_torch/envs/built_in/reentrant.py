@@ -83,9 +83,9 @@ def _place_of_highest(a: Any, b: Any, c: Any) -> Any:
 
 
 def _served(queues: Entries, choice: Any, rates: Sequence[float], point: Any) -> Entries:
-    """For each class of a station, whether a job is finished. A slow class uses less stretch."""
+    """For each class of a station, the jobs that are finished. A slow class uses less stretch."""
     is_here = point >= 0
-    return [is_here & (point < rates[k]) & (choice == k) & (queues[k] > 0) for k in range(3)]
+    return [1 * (is_here & (point < rates[k]) & (choice == k) & (queues[k] > 0)) for k in range(3)]
 
 
 def _choices(a: Any, b: Any, c: Any) -> Entries:

@@ -1,8 +1,8 @@
 """Built-ins that are given by their dynamics, since their states are too many for a table.
 
 A state is a list of entries, and so is an action. Each entry is a whole number in the single form
-and an array, one number for each copy, in the vector form. Dynamics and rules use only arithmetic
-and comparisons, which mean the same for both, so they are written once.
+and an array or a tensor, with a number for each copy, in the vector forms. Dynamics and rules use
+only arithmetic and comparisons, so they are written once. Torch subtracts a flag only as 1 * flag.
 """
 
 from collections.abc import Callable

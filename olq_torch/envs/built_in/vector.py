@@ -37,19 +37,15 @@ class SimulatedVectorEnv(VectorEnv[Any, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        seeds = self._seeds(seed)
-        chosen = (options or {}).get("reset_mask", [True] * self.num_envs)
-        for copy in np.flatnonzero(chosen).tolist():
-            self.state[:, copy] = 0
-            if seeds[copy] is not None:
-                self.streams[copy], _ = seeding.np_random(seeds[copy])
-                self.draws[:, copy] = self.recipe.draw(self.streams[copy], len(self.draws))
+        chosen = (options or {}).get("reset_mask")
+        self._reseed(seed, chosen)
+        self.state[:, slice(None) if chosen is None else np.flatnonzero(chosen)] = 0
         return self.state.T.copy(), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         entries = self._entries(actions)
         if not len(self.draws):
-            self.draws = np.array([self.recipe.draw(rng, DRAWN_AHEAD) for rng in self.streams]).T
+            self._draw_ahead()
         state, cost = self.recipe.advance(list(self.state), entries, self.draws[0])
         self.state, self.draws = np.array(state), self.draws[1:]
         terminated, truncated = np.zeros((2, self.num_envs), bool)
@@ -65,6 +61,15 @@ class SimulatedVectorEnv(VectorEnv[Any, Any, Any]):
         memo[id(self)] = twin = object.__new__(type(self))
         vars(twin).update(deepcopy(vars(self), memo))
         return twin
+
+    def _draw_ahead(self) -> None:
+        self.draws = np.array([self.recipe.draw(rng, DRAWN_AHEAD) for rng in self.streams]).T
+
+    def _reseed(self, seed: Any, chosen: Any) -> None:
+        for copy, own in enumerate(self._seeds(seed)):
+            if own is not None and (chosen is None or chosen[copy]):
+                self.streams[copy], _ = seeding.np_random(own)
+                self.draws[:, copy] = self.recipe.draw(self.streams[copy], len(self.draws))
 
     def _seeds(self, seed: Any) -> Sequence[int | None]:
         if seed is None:
@@ -82,11 +87,13 @@ class SimulatedVectorEnv(VectorEnv[Any, Any, Any]):
             if not ((given >= 0) & (given < sizes)).all():
                 raise ValueError
         except (TypeError, ValueError):
-            raise InputError(
-                f"Expected {self.num_envs} actions in {self.single_action_space}, "
-                f"not {brief(actions)}."
-            ) from None
+            raise self._refusal(actions) from None
         return list(given.astype(np.int64, copy=False).T)
+
+    def _refusal(self, actions: Any) -> InputError:
+        return InputError(
+            f"Expected {self.num_envs} actions in {self.single_action_space}, not {brief(actions)}."
+        )
 
     def _info(self) -> dict[str, Any]:
         if not self.recipe.has_masks:

@@ -93,8 +93,8 @@ class _OneLane(Source):
         self.lanes, self.steps = np.arange(1), 0
         self._action: Any = None
 
-    def start(self, seed: int) -> None:
-        self._whole.start(max(seed - self._lane, 0))
+    def start(self, seed: int | None) -> None:
+        self._whole.start(seed and max(seed - self._lane, 0))
 
     def play(self, policy: Policy) -> Round:
         def for_all(observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:

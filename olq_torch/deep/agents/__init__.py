@@ -1,1 +1,0 @@
-"""The three deep agents: their options and presets, and how their parts are joined."""

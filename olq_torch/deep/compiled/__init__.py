@@ -1,1 +1,0 @@
-"""The update's fast twin. Only `agents/trainer.py` knows about it."""

@@ -1,1 +1,0 @@
-"""The greedy policy that an agent hands over."""

@@ -1,1 +1,0 @@
-"""Checkpoints, their migrations, and what only stored agents still need."""
