@@ -553,8 +553,13 @@ class DeepAgent(Learner):
 
     @property
     @in_plain_torch
+    def reward_extremes(self) -> list[float]:
+        """The least and the largest reward that it has met."""
+        return self._reward_extremes().tolist()
+
+    @property
     def notes(self) -> list[str]:
-        return signals.notes(self, self._reward_extremes().tolist())
+        return signals.notes(self)
 
     @in_plain_torch
     def diagnostics(self) -> dict[str, float]:

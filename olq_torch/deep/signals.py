@@ -50,7 +50,7 @@ def head_measures(q: Tensor, masks: Tensor | None) -> dict[str, float]:
     return found
 
 
-def notes(agent: Any, reward_extremes: list[float]) -> list[str]:
+def notes(agent: Any) -> list[str]:
     encoder, network, o = agent.encoder, agent.network, agent.options
     found = [
         f"The observation's entry {describe_path(path)} is text, which the agent leaves out."
@@ -68,7 +68,7 @@ def notes(agent: Any, reward_extremes: list[float]) -> list[str]:
             f"The torso's {' and '.join(sorted(idle))} stays in evaluation mode, where it does "
             "nothing of its own. Set train_mode = true."
         )
-    (least, most), given = reward_extremes, o.reward_range
+    (least, most), given = agent.reward_extremes, o.reward_range
     if given and (least < given[0] or most > given[1]):
         found.append(range_note(given))
     if o.compiled is True and agent.why_not_compiled:

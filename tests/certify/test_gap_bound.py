@@ -212,6 +212,15 @@ def test_a_reward_that_came_only_while_learning_is_refused():
     assert olq.bound_gap(env, agent, 100, (-5000, 1)).policy_low < -0.4
 
 
+@pytest.mark.parametrize("learning_starts", [8, 1000])
+def test_so_is_one_that_a_deep_agent_met(learning_starts):
+    env = Mishap(at=5)
+    agent = agent_for(env, "dqn", learning_starts=learning_starts, hidden=[4])
+    olq.run(env, agent, 12, objective="per-step", eval_steps=1)
+    with pytest.raises(olq.InputError, match="-5000, which the agent met while learning"):
+        olq.bound_gap(env, agent, 100, (0, 1))
+
+
 def test_a_model_gives_the_range(table):
     env = table(["a,go,a,0.9999,1", "a,go,a,0.0001,-5000"])
     bound = olq.bound_gap(env, lambda _: 0, 500)

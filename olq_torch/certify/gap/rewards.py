@@ -6,6 +6,7 @@ import gymnasium
 
 from olq_torch.agents.scaling import ScaledLearner
 from olq_torch.core.errors import InputError
+from olq_torch.deep.base import DeepAgent
 from olq_torch.envs.task import describe_task
 
 _ADVICE = "Give a reward_range (--reward-range LOW,HIGH) that holds every reward that could happen."
@@ -29,11 +30,15 @@ class RewardRange(NamedTuple):
             )
 
     def check_history(self, policy: Any) -> None:
-        """Check the rewards that have widened a tabular learner's own range."""
+        """Check a deep agent's extreme rewards, or those that widened a tabular one's range."""
+        met: set[float] = set()
         if isinstance(policy, ScaledLearner) and policy.steps and not policy.needs_true_range:
             assumed = policy.options.reward_range or policy.assumed_range or ()
-            for reward in {policy.scale.low, policy.scale.high} - {*assumed}:
-                self.check(reward, ", which the agent met while learning,")
+            met = {policy.scale.low, policy.scale.high} - {*assumed}
+        elif isinstance(policy, DeepAgent) and policy.steps:
+            met = set(policy.reward_extremes)
+        for reward in met:
+            self.check(reward, ", which the agent met while learning,")
 
 
 def find_range(env: Any, given: tuple[float, float] | None, action_mask: bool) -> RewardRange:
