@@ -76,6 +76,13 @@ def test_a_season_that_all_lanes_share_widens_the_interval():
         assert score.low < 0 < score.high
 
 
+def test_lanes_that_all_end_at_the_top_of_a_season_get_no_interval():
+    rates = 5 + 2 * np.sin(2 * np.pi * np.arange(3125) / 8760)
+    for seed in SEEDS[:20]:
+        costs = np.random.default_rng(seed).poisson(rates[:, None], (3125, 8))
+        assert not score_steps(-costs.reshape(-1, 5, 8).mean(axis=1)).has_interval
+
+
 def test_identical_lanes_count_once():
     lane = queue_rewards(0.5, 10_000, 1, 11)
     assert score_steps(np.tile(lane, 8)) == score_steps(lane)

@@ -144,12 +144,26 @@ def move_together(blocks: Array) -> bool:
 def _objection(blocks: Array, kept: Array, memory: float) -> str:
     if kept.size < LEAST_TOTAL * memory:
         return SHORT_NOTE
-    if len(kept) < LEAST_LANE * memory:
+    if len(kept) < LEAST_LANE * memory or _were_still_moving(blocks, kept, memory):
         return SHORT_LANES_NOTE
     for seen in (kept, _after(blocks, WARM_UPS[0])):  # a long warm-up may hold the only such event
         if abs(skewness(seen)) > MOST_SKEW * math.sqrt(seen.size):
             return RARE_NOTE
     return ""
+
+
+def _were_still_moving(blocks: Array, kept: Array, memory: float) -> bool:
+    """Whether all lanes, until even the longest warm-up ended, were far from where they went on.
+
+    What follows may then be the top of a season, which looks level.
+    """
+    lanes, end = blocks.shape[1], _start(blocks, WARM_UPS[-1])
+    if lanes == 1 or len(kept) > len(blocks) - end:
+        return False
+    last = blocks[end // 2 : end]
+    shifts = last.mean(axis=0) - kept.mean(axis=0)
+    within = kept.var() * memory * (1 / last.size + 1 / kept.size)
+    return bool(abs(shifts.mean()) > CLEAR_TREND * math.sqrt(max(within, shifts.var() / lanes)))
 
 
 def _drift(blocks: Array, is_short: bool) -> float:
