@@ -20,13 +20,13 @@ from olq_torch.deep import parts, update
 from olq_torch.deep.base import RESCALE_EVERY, DeepAgent
 from olq_torch.deep.encoder import Inputs
 from olq_torch.deep.ensemble import Ensemble, WithPrior
-from olq_torch.deep.execution import widest_float
 from olq_torch.deep.exploration import Optimism, block
 from olq_torch.deep.heads import QNetwork, pick
 from olq_torch.deep.options import BatchSize, ReplayOptions, Width
 from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.targets import Batch, Estimates, FrozenValue, td_targets
 from olq_torch.envs.task import Task
+from olq_torch.envs.tensors import widest_float
 
 UNPLANNED_EXPLORATION = 10_000  # steps, when the run's length is not known
 LEAST_EXPLORATION = 1000

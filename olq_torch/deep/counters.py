@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from olq_torch.core.errors import InputError, unknown
 from olq_torch.core.imports import import_object
 from olq_torch.deep.encoder import Encoder, Records, side_by_side
-from olq_torch.deep.execution import widest_float
 from olq_torch.deep.fields import NO_BOUND, divisor_of
 from olq_torch.deep.normalization import spread
 from olq_torch.envs.spaces import is_finite
+from olq_torch.envs.tensors import widest_float
 
 MOST_CELLS = 2**20
 MOST_ENTRIES = 2**24  # of the table of fitted counts

@@ -15,11 +15,6 @@ CPU = torch.device("cpu")
 _GLOBAL_STATE = threading.RLock()
 
 
-def widest_float(device: torch.device) -> torch.dtype:
-    """The type of raw rewards, whose differences may be small beside their size."""
-    return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
-
-
 def in_plain_torch(method: Method, for_storage: bool = False) -> Method:
     """Run an agent's method in float32 with no gradient, whatever the caller's torch settings are.
 

@@ -6,7 +6,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
 
-from olq_torch.deep.execution import widest_float
+from olq_torch.envs.tensors import widest_float
 
 LARGEST = 64.0  # of an output
 FINEST = 16  # the logarithm tells apart numbers this many times smaller than the spread

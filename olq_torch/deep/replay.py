@@ -13,8 +13,8 @@ from olq_torch.core import limits
 from olq_torch.deep.attributes import load_attributes, save_attributes
 from olq_torch.deep.counts import CellCounts
 from olq_torch.deep.encoder import Encoder, Inputs, Records, each, side_by_side
-from olq_torch.deep.execution import widest_float
 from olq_torch.deep.rarity import Rarity
+from olq_torch.envs.tensors import widest_float
 
 STEP_BYTES = 64  # of a step's columns, with its observations' cells
 LARGE_RECORD = 256  # bytes. Smaller observations get room for two in every step.

@@ -66,6 +66,11 @@ class TensorIndexer(nn.Module):
         return indices[:, None] // self.strides % self.sizes
 
 
+def widest_float(device: torch.device) -> torch.dtype:
+    """The type of raw rewards, whose differences may be small beside their size."""
+    return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
+
+
 def map_leaves(change: Any, first: Any, *others: Any) -> Any:
     """`change` on each leaf of dicts, tuples and `Nested` batches, which keep their form."""
     if isinstance(first, Nested):

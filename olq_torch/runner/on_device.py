@@ -19,7 +19,7 @@ from olq_torch.envs.offers import KEY, by_lane, own_mask_method
 from olq_torch.envs.rules import Steps, part_of
 from olq_torch.envs.spaces import index_actions
 from olq_torch.envs.task import Task
-from olq_torch.envs.tensors import TensorIndexer, map_leaves, stacked, tensors_in
+from olq_torch.envs.tensors import TensorIndexer, map_leaves, stacked, tensors_in, widest_float
 from olq_torch.runner.drivers import Driver
 from olq_torch.runner.player import Player
 from olq_torch.runner.sources import UNDECLARED_RESTARTS, VectorSource
@@ -40,7 +40,7 @@ class TensorDriver(Driver):
         super().__init__(player, task, [], len(source.lanes), restarts)
         self._source, self._device, size = source, source.device, len(source.lanes)
         self._indexer = TensorIndexer(source.action_space).to(self._device)
-        wide = torch.float64 if self._device.type in ("cpu", "cuda") else torch.float32
+        wide = widest_float(self._device)
         self._totals = torch.zeros(4, dtype=wide, device=self._device)  # the ledger's first four
         self._open = torch.zeros(2, size, dtype=wide, device=self._device)  # return and length
         self._faults = torch.full((len(FAULTS),), NO_FAULT, device=self._device)  # first steps
