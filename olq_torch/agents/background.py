@@ -40,7 +40,7 @@ class Background(NamedTuple):
             model=_checksum(model) if model else None,
             origin=task.origin,
             time_limit=task.limit_in_force and int(task.limit_in_force),
-            has_masks=task.obeys_masks and (task.offers_masks or lacks_actions),
+            has_masks=task.obeys_masks and (task.gives_masks or lacks_actions),
         )
 
     def to_text(self) -> str:

@@ -187,7 +187,7 @@ class CompiledAgent(ScaledLearner):
         self._check_spaces(world.visits.shape)
         loop = compile_loop(type(self).choose, type(self).learn)
         offset, factor = float(self.scale.offset), self.scale.factor
-        loop(self.views, self._rng, self._habit_to_keep(), world, offset, factor, steps)
+        loop(self.views, self._rng, self._recent_to_keep(), world, offset, factor, steps)
         self.steps += steps
 
     # Internals
@@ -207,7 +207,7 @@ class CompiledAgent(ScaledLearner):
         scores = self.preferences(s).numpy() if has_scores else np.zeros(self.actions)
         return int(np.flatnonzero(mask)[argmax(self._rng, scores[mask].astype(np.float64))])
 
-    def _habit_to_keep(self) -> Any:
+    def _recent_to_keep(self) -> Any:
         return None
 
     def _greedy(self, s: int, allowed: np.ndarray) -> int:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olq_torch.agents.votes import CHOICES, NEXT_VOTE, Habit, vote
+from olq_torch.agents.votes import CHOICES, NEXT_VOTE, RecentActions, vote
 from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot, jit
-from olq_torch.envs.ledger import REWARD, Counts, count_episode, count_step
+from olq_torch.envs.regret_tracker import REWARD, Counts, count_episode, count_step
 from olq_torch.envs.rules import GOES_ON, RESTARTS, TERMINATES, ending
 from olq_torch.mdp.simulator import Simulator, sample_start, sample_step
 
@@ -21,7 +21,7 @@ class World(NamedTuple):
     simulator: Simulator
     per_episode: bool
     rng: np.ndarray
-    counts: Counts  # of one lane
+    counts: Counts  # of one copy
 
     @property
     def visits(self) -> np.ndarray:
@@ -34,7 +34,13 @@ learn: Any = None
 
 
 def _loop(
-    m: Any, rng: Table, habit: Habit | None, world: World, offset: float, factor: float, steps: int
+    m: Any,
+    rng: Table,
+    recent: RecentActions | None,
+    world: World,
+    offset: float,
+    factor: float,
+    steps: int,
 ) -> None:
     sim, counts = world.simulator, world.counts
     # Kept in registers, and written back at the end.
@@ -42,14 +48,14 @@ def _loop(
     total = counts.totals[REWARD]
     while steps:
         stretch = steps
-        if habit is not None:
-            stretch = min(max(habit.clock[NEXT_VOTE] - habit.clock[CHOICES], 1), steps)
+        if recent is not None:
+            stretch = min(max(recent.clock[NEXT_VOTE] - recent.clock[CHOICES], 1), steps)
         for _ in range(stretch):
             a = np.uint32(choose(m, s, rng))
             if a >= sim.actions:
                 raise IndexError("choose() returned an action that does not exist")
-            if habit is not None:
-                habit.latest[s] = a
+            if recent is not None:
+                recent.latest[s] = a
             s2, r, terminated = sample_step(sim, s, a, world.rng)
             truncated, end = age + 1 == counts.time_limit, GOES_ON
             if seldom(terminated | truncated):
@@ -66,10 +72,10 @@ def _loop(
                 counts.starts[s2] += 1
             s = s2
         steps -= stretch
-        if habit is not None:
-            habit.clock[CHOICES] += stretch
-            if habit.clock[CHOICES] >= habit.clock[NEXT_VOTE]:
-                vote(habit)
+        if recent is not None:
+            recent.clock[CHOICES] += stretch
+            if recent.clock[CHOICES] >= recent.clock[NEXT_VOTE]:
+                vote(recent)
     counts.state[0], counts.age[0], counts.open_return[0] = s, age, episode_return
     counts.totals[REWARD] = total
 

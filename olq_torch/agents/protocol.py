@@ -80,16 +80,16 @@ class LearnsInBatches(Protocol):
 
 
 @runtime_checkable
-class PlaysRounds(Protocol):
+class VectorAgent(Protocol):
     """The two above on arrays, with no Python for each environment. The deep agents have these."""
 
-    def act_round(
-        self, observations: Batch, masks: Mask, lanes: np.ndarray, greedy: bool = False
+    def act_vector(
+        self, observations: Batch, masks: Mask, env_indices: np.ndarray, greedy: bool = False
     ) -> Batch:
-        """Actions for these lanes. The masks are checked, and are as in `Steps`."""
+        """Actions for these copies. The masks are checked, and are as in `Steps`."""
 
-    def update_round(self, steps: Steps, ends_round: bool = True) -> None:
-        """`ends_round` is false if more of the same vector step is to come."""
+    def update_vector(self, steps: Steps, ends_step: bool = True) -> None:
+        """`ends_step` is false if more of the same vector step is to come."""
 
     def undisturbed(self) -> AbstractContextManager[None]:
         """In this context the runner only acts and updates, and calls no callback."""

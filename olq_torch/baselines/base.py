@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import HabitAgent
+from olq_torch.agents.recent_actions import RecentActionAgent
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.choices import argmax_among
 from olq_torch.core.errors import InputError
@@ -28,7 +28,7 @@ class HorizonAwareOptions(BaselineOptions):
     """T, for the theory's constants. A run fills it in."""
 
 
-class Baseline(HabitAgent):
+class Baseline(RecentActionAgent):
     Options: ClassVar[type[AgentOptions]] = BaselineOptions
     tuned: ClassVar[dict[str, Any]] = {}
 
@@ -57,10 +57,10 @@ class RandomisedBaseline(Baseline):
     follows_one_trajectory = True
 
     def policy(self) -> np.ndarray:
-        """Where its habit is its likeliest action, the others keep their chances too."""
-        habit, chances = super().policy(), self.views.pi
-        agrees = (habit.argmax(axis=1) == chances.argmax(axis=1)) & (habit.max(axis=1) == 1)
-        return np.where(agrees[:, None], chances / chances.sum(axis=1, keepdims=True), habit)
+        """Where the recent action is its likeliest action, the others keep their chances too."""
+        recent, chances = super().policy(), self.views.pi
+        agrees = (recent.argmax(axis=1) == chances.argmax(axis=1)) & (recent.max(axis=1) == 1)
+        return np.where(agrees[:, None], chances / chances.sum(axis=1, keepdims=True), recent)
 
 
 class EpisodicOptions(HorizonAwareOptions):

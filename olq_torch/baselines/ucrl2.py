@@ -46,7 +46,7 @@ class Tables(NamedTuple):
     capped: Table
     missing: Table
     restricted: Table
-    clock: Table  # the habit's
+    clock: Table  # that of the recent actions
 
 
 @hot
@@ -144,7 +144,7 @@ class Ucrl2(Planner):
         return Tables(
             **self.constants(),
             **self.model_tables(),
-            clock=self.habit.clock,
+            clock=self.recent.clock,
             delta=self.options.delta,
             pairs=self.pairs,
             random_ties=self.options.ties == "random",

@@ -42,7 +42,7 @@ class Tables(NamedTuple):
     capped: Table
     missing: Table
     restricted: Table
-    clock: Table  # the habit's
+    clock: Table  # that of the recent actions
 
 
 @hot
@@ -237,7 +237,7 @@ class Ucrl3(Planner):
             reached=self.table(S + 1, dtype=torch.bool),
             **constants,
             **self.model_tables(),
-            clock=self.habit.clock,
+            clock=self.recent.clock,
             risk=self.options.delta / (self.pairs * (3 + 3 * S)),
             least_reward=self.least_reward,
             reward_squares=self.table(S, A),

@@ -37,7 +37,7 @@ class WatchedOLQ(PaperOLQ):
 
     def advance(self, world: World, steps: int) -> None:
         loop = compile_loop(monitor.choose, monitor.learn)
-        loop(self.watch, self._rng, self.habit, world, 0.0, 1.0, steps)
+        loop(self.watch, self._rng, self.recent, world, 0.0, 1.0, steps)
         self.steps += steps
 
     def diagnostics(self) -> dict[str, float]:

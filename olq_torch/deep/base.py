@@ -31,8 +31,8 @@ from olq_torch.deep.replay import Experience, Transitions
 from olq_torch.deep.schedule import Schedule
 from olq_torch.deep.torsos import update_normalizers
 from olq_torch.envs import batches
+from olq_torch.envs.mask_sources import by_env
 from olq_torch.envs.masks import read_masks
-from olq_torch.envs.offers import by_lane
 from olq_torch.envs.rules import Step, Steps, part_of
 from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import Task
@@ -253,17 +253,19 @@ class DeepAgent(Learner):
             masks = self._indexer.allowed(masks.to(self.device))
         else:
             masks = read_masks(masks, self._actions)
-        actions = self.act_round(observations, masks, np.arange(len(observations)), greedy)
+        actions = self.act_vector(observations, masks, np.arange(len(observations)), greedy)
         return stacked(actions) if batches.holds_tensors(actions) else batches.listed(actions)
 
-    def act_round(self, observations: Any, masks: Any, lanes: Array, greedy: bool = False) -> Any:
-        numbers = self._numbers(observations, masks, lanes, greedy)
+    def act_vector(
+        self, observations: Any, masks: Any, env_indices: Array, greedy: bool = False
+    ) -> Any:
+        numbers = self._numbers(observations, masks, env_indices, greedy)
         if batches.holds_tensors(observations):
-            return by_lane(self._indexer.elements(numbers))
+            return by_env(self._indexer.elements(numbers))
         return self._actions.elements(numbers.cpu().numpy())
 
     @in_plain_torch
-    def _numbers(self, observations: Any, masks: Any, lanes: Array, greedy: bool) -> Tensor:
+    def _numbers(self, observations: Any, masks: Any, env_indices: Array, greedy: bool) -> Tensor:
         records = self._store(observations)
         if greedy:
             masks = (
@@ -272,12 +274,12 @@ class DeepAgent(Learner):
                 else torch.as_tensor(masks, dtype=torch.bool, device=self.device)
             )
             return self._greedy_policy().actions(records, self.masks.complete(records, masks))
-        envs, masks = self._env_indices(lanes), self._take_masks(masks)
-        draws = torch.rand(2, len(lanes), generator=self._rng, device=self.device)
+        envs, masks = self._env_indices(env_indices), self._take_masks(masks)
+        draws = torch.rand(2, len(env_indices), generator=self._rng, device=self.device)
         self._before_acting()
         with self._own_noise(ACTING):
             arguments = records, self._host_cells(observations), masks, draws, envs
-            return self._call(len(lanes), type(self)._choose, *arguments)[0]
+            return self._call(len(env_indices), type(self)._choose, *arguments)[0]
 
     # Learning
 
@@ -286,27 +288,29 @@ class DeepAgent(Learner):
 
     def update_batch(self, steps: Sequence[Step]) -> None:
         """A vector step ends wherever the next environment's index is not a larger one."""
-        starts = [i for i, step in enumerate(steps) if not i or step.lane <= steps[i - 1].lane]
+        starts = [
+            i for i, step in enumerate(steps) if not i or step.env_index <= steps[i - 1].env_index
+        ]
         for start, end in zip(starts, [*starts[1:], len(steps)], strict=False):
-            self.update_round(Steps.of(steps[start:end]))
+            self.update_vector(Steps.of(steps[start:end]))
         if self.steps % RESCALE_EVERY < len(steps):  # a loop of one's own has no logged points
             self.check_health()
 
     @in_plain_torch
-    def update_round(self, steps: Steps, ends_round: bool = True) -> None:
+    def update_vector(self, steps: Steps, ends_step: bool = True) -> None:
         """Store a vector step, or a part of one. Once it is whole, make the updates now due."""
-        o, size = self.options, len(steps.lanes)
+        o, size = self.options, len(steps.env_indices)
         most = max(o.replay_size // 2, 1)  # more at once would overwrite each other in replay
         for start in range(0, size, most):
             self._add(steps if size <= most else part_of(steps, slice(start, start + most)))
-        if ends_round:
+        if ends_step:
             first, self._trained_to = max(self._trained_to + 1, o.learning_starts), self.steps
             for step in range(first + -first % o.train_every, self.steps + 1, o.train_every):
                 with self._own_noise(UPDATING, step):
                     self._train(step)
 
     def _add(self, steps: Steps) -> None:
-        experience, size = self._experience(steps), len(steps.lanes)
+        experience, size = self._experience(steps), len(steps.env_indices)
         if self.options.objective is None and not self.per_episode and steps.terminated.any():
             self.per_episode = True
             self._recheck()
@@ -418,7 +422,7 @@ class DeepAgent(Learner):
             next_cell=None,
             terminated=self._tensor(steps.terminated),
             truncated=self._tensor(steps.truncated),
-            env=self._env_indices(steps.lanes),
+            env=self._env_indices(steps.env_indices),
             next_mask=self._take_masks(steps.next_masks),
             is_step=None if steps.is_step is None else self._tensor(steps.is_step),
         )
@@ -437,13 +441,13 @@ class DeepAgent(Learner):
     def _host_cells(self, observations: Any) -> Tensor | None:
         return self.counts.host_cells(observations) if self.counts else None
 
-    def _env_indices(self, lanes: Array) -> Tensor:
-        """`lanes` rise, so all of them are there if they are as many as the environments."""
-        if (envs := int(lanes[-1]) + 1) > len(self._envs):
+    def _env_indices(self, env_indices: Array) -> Tensor:
+        """`env_indices` rise, so all of them are there if they are as many as the environments."""
+        if (envs := int(env_indices[-1]) + 1) > len(self._envs):
             self._envs, self._compiler = torch.arange(envs, device=self.device), None
             self._reserve(envs)
             self._recheck()
-        return self._envs if len(lanes) == len(self._envs) else self._tensor(lanes)
+        return self._envs if len(env_indices) == len(self._envs) else self._tensor(env_indices)
 
     def _reserve(self, envs: int) -> None:
         self.masks.reserve(envs)

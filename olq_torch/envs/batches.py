@@ -1,4 +1,4 @@
-"""Observations or actions of several environments, with one entry for each lane.
+"""Observations or actions of several environments, with one entry for each copy.
 
 A batch is an array, as a vector environment gives it; or a `Nested`, for a Dict or Tuple space; or
 a plain list, which can hold anything.
@@ -27,18 +27,20 @@ class Nested(Sequence[Any]):
     def __len__(self) -> int:
         return len(self.entries[_keys(self.entries)[0]])
 
-    def __getitem__(self, lane: Any) -> Any:
-        found = _each(self.entries, lambda key: self.entries[key][lane])
-        return Nested(found) if isinstance(lane, slice) else found
+    def __getitem__(self, env_index: Any) -> Any:
+        found = _each(self.entries, lambda key: self.entries[key][env_index])
+        return Nested(found) if isinstance(env_index, slice) else found
 
 
-def from_vector(space: Any, stacked: Any, lanes: int) -> Batch:
+def from_vector(space: Any, stacked: Any, num_envs: int) -> Batch:
     """A copy of what a vector environment gave. `space` is that of a single one."""
     if isinstance(space, ARRAY_SPACES):
         return np.array(stacked.numpy(force=True) if hasattr(stacked, "cpu") else stacked)
     if isinstance(space, spaces.Dict | spaces.Tuple) and len(space):
-        return Nested(_each(space.spaces, lambda key: from_vector(space[key], stacked[key], lanes)))
-    return list(map(calls.kept, iterate(batch_space(space, lanes), stacked)))
+        return Nested(
+            _each(space.spaces, lambda key: from_vector(space[key], stacked[key], num_envs))
+        )
+    return list(map(calls.kept, iterate(batch_space(space, num_envs), stacked)))
 
 
 def to_vector(space: Any, batch: Batch) -> Any:

@@ -1,6 +1,6 @@
 """Action masks: [A] booleans for one state, and [B, A] for a batch.
 
-None is no mask at all. In a batch, a row that allows nothing stands for a lane with no mask.
+None is no mask at all. In a batch, a row that allows nothing stands for a copy with no mask.
 """
 
 import contextlib
@@ -46,7 +46,7 @@ def read_mask(mask: Any, actions: Indexer, may_be_empty: bool = False) -> Mask:
 
 
 def read_masks(given: Any, actions: Any, may_be_empty: Any = False) -> Mask:
-    """`read_mask` for each lane. `may_be_empty` is one flag, or one for each."""
+    """`read_mask` for each copy. `may_be_empty` is one flag, or one for each."""
     if given is None:
         return None
     if isinstance(actions, int):
@@ -129,21 +129,21 @@ def stack_masks(masks: Sequence[Mask]) -> Mask:
     return None
 
 
-def split_masks(masks: Mask, lanes: int) -> list[Mask]:
+def split_masks(masks: Mask, num_envs: int) -> list[Mask]:
     if masks is None:
-        return [None] * lanes
+        return [None] * num_envs
     return [row if row.any() else None for row in masks]
 
 
 def allowed_by(masks: np.ndarray) -> np.ndarray:
-    """With all actions for the lanes that have no mask."""
+    """With all actions for the copies that have no mask."""
     return masks | ~masks.any(axis=1, keepdims=True)
 
 
-def replace_masks(masks: Mask, lanes: np.ndarray, others: Mask) -> Mask:
-    """A copy of `masks`, with the rows of `others` for these lanes. Both cover all lanes."""
+def replace_masks(masks: Mask, env_indices: np.ndarray, others: Mask) -> Mask:
+    """A copy of `masks`, with the rows of `others` for these copies. Both cover all copies."""
     if masks is None and others is None:
         return None
     changed = np.zeros_like(others) if masks is None else masks.copy()
-    changed[lanes] = False if others is None else others[lanes]
+    changed[env_indices] = False if others is None else others[env_indices]
     return changed

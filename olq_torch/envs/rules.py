@@ -32,13 +32,13 @@ class Step(NamedTuple):
     terminated: bool = False
     truncated: bool = False
     next_mask: np.ndarray | None = None
-    lane: int = 0  # which of several environments
+    env_index: int = 0  # which of several environments
 
 
 class Steps(NamedTuple):
     """Several transitions: each field of `Step` as a batch, of arrays or else of tensors.
 
-    Masks are [B, A] booleans, or None if no lane has one. A row with no action stands for no mask.
+    Masks are [B, A] booleans, or None if no copy has one. A row with no action stands for no mask.
     """
 
     observations: batches.Batch
@@ -48,12 +48,12 @@ class Steps(NamedTuple):
     terminated: Any
     truncated: Any
     next_masks: Any
-    lanes: np.ndarray
+    env_indices: np.ndarray
     is_step: Any = None  # for tensors, which keep their shape: false where there is no transition
 
     @classmethod
     def of(cls, steps: Sequence[Step]) -> Self:
-        seen, actions, rewards, following, terminated, truncated, masks, lanes = zip(
+        seen, actions, rewards, following, terminated, truncated, masks, env_indices = zip(
             *steps, strict=True
         )
         return cls(
@@ -64,7 +64,7 @@ class Steps(NamedTuple):
             terminated=np.array(terminated, np.bool_),
             truncated=np.array(truncated, np.bool_),
             next_masks=stack_masks(masks),
-            lanes=np.array(lanes, np.int64),
+            env_indices=np.array(env_indices, np.int64),
         )
 
     def one_by_one(self) -> list[Step]:
@@ -77,8 +77,8 @@ class Steps(NamedTuple):
                 batches.listed(self.next_observations),
                 self.terminated.tolist(),
                 self.truncated.tolist(),
-                split_masks(self.next_masks, len(self.lanes)),
-                self.lanes.tolist(),
+                split_masks(self.next_masks, len(self.env_indices)),
+                self.env_indices.tolist(),
             )
         )
 

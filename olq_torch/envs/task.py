@@ -76,7 +76,7 @@ class Task:
     needs_watching: bool = False  # each real step is to be checked against the model
     allows_noise: bool = False
     obeys_masks: bool = False  # those that the environment offers
-    offers_masks: bool = False  # as far as is known before the first step
+    gives_masks: bool = False  # as far as is known before the first step
     spaces: tuple[Space, Space] | None = None  # of one environment's observations and actions
     origin: str = ""  # its name and parameters, if it has any
     is_stated: bool = True  # False if the objective only follows from whether episodes end

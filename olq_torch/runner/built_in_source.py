@@ -8,8 +8,8 @@ import numpy as np
 from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.task import Task
-from olq_torch.runner.rounds import Round
 from olq_torch.runner.sources import EnvSource, Policy
+from olq_torch.runner.vector_steps import VectorStep
 
 FEWEST_COPIES = 8  # with fewer there is little to gain
 
@@ -26,19 +26,19 @@ class BuiltInSource(EnvSource):
         are_plain = all(getattr(env.step, "__func__", None) is SimulatedEnv.step for env in envs)
         return are_plain and len(envs) >= FEWEST_COPIES and len({env.recipe for env in envs}) == 1
 
-    def play(self, policy: Policy) -> Round:
+    def play(self, policy: Policy) -> VectorStep:
         together, before = self._together, np.array(self.observations)
-        asked = policy(before, self.masks, self.lanes)
+        asked = policy(before, self.masks, self.env_indices)
         played = self.reader.playable(before, asked, self.masks)
         together.state = before.T
         together.draws = np.array([[together.recipe.draw(env.np_random) for env in self.envs]])
         seen, rewards, terminated, truncated, infos = together.step(played)
         for env, state in zip(self.envs, seen.tolist(), strict=True):
             env.state = state
-        self.observations, self.masks = seen, self.reader.read_lanes(seen, infos)
-        self.steps += len(self.lanes)
-        return Round(
-            lanes=self.lanes,
+        self.observations, self.masks = seen, self.reader.read_vector(seen, infos)
+        self.steps += len(self.env_indices)
+        return VectorStep(
+            env_indices=self.env_indices,
             observations=before,
             actions=asked,
             rewards=rewards,

@@ -14,8 +14,8 @@ from olq_torch.core.errors import InputError
 from olq_torch.envs import batches, layers, rules
 from olq_torch.envs.batches import Batch
 from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.envs.ledger import EPISODES, Ledger
 from olq_torch.envs.masks import split_masks
+from olq_torch.envs.regret_tracker import EPISODES, RegretTracker
 from olq_torch.envs.snapshot import freeze, restore, snapshot, thaw
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import FLAT_REWARD_NOTE, Task
@@ -23,9 +23,9 @@ from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.simulator import simulator_for
 from olq_torch.runner.masks import mask_notes
 from olq_torch.runner.player import Player
-from olq_torch.runner.rounds import Move, Round
 from olq_torch.runner.sources import Source
 from olq_torch.runner.unseeded import UNSEEDED_NOTE, global_marks
+from olq_torch.runner.vector_steps import Move, VectorStep
 
 RESTART_NOTE = (
     "The environment's state cannot be saved, so resuming began a new episode. "
@@ -44,10 +44,13 @@ GLOBAL_STREAM_NOTE = (
 
 class Driver:
     def __init__(
-        self, player: Player, task: Task, envs: Sequence[Any], lanes: int, restarts: bool = False
+        self, player: Player, task: Task, envs: Sequence[Any], num_envs: int, restarts: bool = False
     ) -> None:
         self._player, self.task, self._envs = player, task, envs
-        self.ledger, self._restarts = Ledger(task, lanes), restarts and player.wants_restarts
+        self.tracker, self._restarts = (
+            RegretTracker(task, num_envs),
+            restarts and player.wants_restarts,
+        )
         self.steps = 0
         self.events: list[str] = []  # notes on what happened along the way
         self.has_drawn = False  # from a global generator
@@ -62,11 +65,11 @@ class Driver:
         return self.distrust
 
     def measure(self) -> dict[str, float]:
-        return self.ledger.totals() | ({} if self.objection() else self.ledger.regrets())
+        return self.tracker.totals() | ({} if self.objection() else self.tracker.regrets())
 
     def notes(self) -> list[str]:
         objection = self.objection()
-        on_regret = [f"There is no regret. {objection}"] if objection else self.ledger.notes
+        on_regret = [f"There is no regret. {objection}"] if objection else self.tracker.notes
         on_masks = mask_notes(self.task, *self._mask_use())
         return [*on_regret, *on_masks, *self.events, *[UNSEEDED_NOTE] * self.has_drawn]
 
@@ -76,7 +79,7 @@ class Driver:
             "notes": list(self.events),
             "distrust": self.distrust,
             "counts": {
-                name: torch.from_numpy(x.copy()) for name, x in self.ledger.arrays().items()
+                name: torch.from_numpy(x.copy()) for name, x in self.tracker.arrays().items()
             },
             "envs": list(map(snapshot, self._envs)),
         }
@@ -84,7 +87,7 @@ class Driver:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self.events = state["steps"], list(state["notes"])
         self.distrust = state["distrust"]
-        for name, array in self.ledger.arrays().items():
+        for name, array in self.tracker.arrays().items():
             saved = state["counts"][name].numpy()
             if saved.shape == array.shape:
                 array[...] = saved
@@ -93,13 +96,13 @@ class Driver:
 
     @property
     def is_up_to_date(self) -> bool:
-        """Whether the ledger has all steps so far. Otherwise `measure` brings it up to date."""
+        """Whether the tracker has all steps so far. Otherwise `measure` brings it up to date."""
         return True
 
     def _is_restart_due(self) -> bool:
         """A restart comes between two steps, so the learner bootstraps as at a time limit."""
         is_continuing = self._restarts and not (self.task.per_episode or self.task.model)
-        if not is_continuing or self.ledger.counts.age.max() < self._player.agent.restart_after:
+        if not is_continuing or self.tracker.counts.age.max() < self._player.agent.restart_after:
             return False
         self.events += [RESTARTS_NOTE] * (RESTARTS_NOTE not in self.events)
         return True
@@ -113,27 +116,27 @@ class Driver:
     def _mask_use(self) -> tuple[bool, bool]:
         """Whether the environment offered masks, and whether a stand-in was ever played."""
         model = self.task.model
-        return False, bool(model and self.ledger.counts.visits[~model.available].any())
+        return False, bool(model and self.tracker.counts.visits[~model.available].any())
 
 
 class CompiledDriver(Driver):
     """Takes up the position and the random stream of `simulated`, which has been reset."""
 
     def __init__(self, player: Player, task: Task, env: Any, simulated: FiniteMDPEnv) -> None:
-        super().__init__(player, task, [env], lanes=1)
+        super().__init__(player, task, [env], num_envs=1)
         self._simulated = simulated
-        self.ledger.begin_episode(0, simulated.state)
+        self.tracker.begin_episode(0, simulated.state)
         self._world = World(
             simulator=simulator_for(simulated.model),
             per_episode=task.per_episode,
             rng=simulated.rng,
-            counts=self.ledger.counts,
+            counts=self.tracker.counts,
         )
         self.advance(0)  # compile now, and off the clock
 
     def advance(self, steps: int, slack: int = 0) -> None:
         self._player.agent.advance(self._world, steps)
-        self._simulated.state = int(self.ledger.counts.state[0])
+        self._simulated.state = int(self.tracker.counts.state[0])
         self.steps += steps
 
     def state_dict(self) -> dict[str, Any]:
@@ -145,8 +148,8 @@ class CompiledDriver(Driver):
             self._world.rng[0] = state["rng"]
         else:  # it was saved from the real environment
             self.events.append(RESTART_NOTE)
-            self.ledger.abandon_episodes()
-            self.ledger.begin_episode(0, self._simulated.state)
+            self.tracker.abandon_episodes()
+            self.tracker.begin_episode(0, self._simulated.state)
 
 
 class PythonDriver(Driver):
@@ -166,7 +169,7 @@ class PythonDriver(Driver):
                 "This learner reads its steps as one trajectory, so it needs envs = 1."
             )
         self._source = source
-        self._waiting: Round | None = None  # taken, but not yet learned from
+        self._waiting: VectorStep | None = None  # taken, but not yet learned from
         self._extremes = [np.inf, -np.inf]  # of the rewards
         self._evidence = None
         if task.model and task.needs_watching:
@@ -182,10 +185,10 @@ class PythonDriver(Driver):
         with lifted, self._player.undisturbed():
             while self.steps < end:
                 moves, self._waiting = self._waiting or self._play(), None
-                if len(moves.lanes) > (most := end + slack - self.steps):
+                if len(moves.env_indices) > (most := end + slack - self.steps):
                     self._waiting = rules.part_of(moves, slice(most, None))
                     moves = rules.part_of(moves, slice(most))
-                self._player.learn(self._count(moves), ends_round=self._waiting is None)
+                self._player.learn(self._count(moves), ends_step=self._waiting is None)
         self.has_drawn |= global_marks() != streams
 
     def objection(self) -> str:
@@ -210,7 +213,7 @@ class PythonDriver(Driver):
         source = self._source
         source.steps = self.steps
         self._extremes = list(state.get("extremes", self._extremes))
-        source.reader.was_offered, source.reader.stood_in = state.get("mask_use", (False, False))
+        source.reader.saw_masks, source.reader.stood_in = state.get("mask_use", (False, False))
         if self._evidence and state.get("evidence") and not self.distrust:
             self._evidence.load_state_dict(thaw(state["evidence"]))
         if state.get("uses_global_streams"):
@@ -218,7 +221,7 @@ class PythonDriver(Driver):
             self.has_drawn = True
         if state.get("position") is None or None in state["envs"]:
             self.events.append(RESTART_NOTE)
-            self.ledger.abandon_episodes()
+            self.tracker.abandon_episodes()
             source.reset(self.steps)
             self._begin_episodes()
             return
@@ -227,9 +230,9 @@ class PythonDriver(Driver):
         observations, masks, waiting = thaw(state["position"])
         source.stand_at(observations, masks)
         source.steps += len(waiting)
-        self._waiting = Round.of([Move(*fields) for fields in waiting]) if waiting else None
+        self._waiting = VectorStep.of([Move(*fields) for fields in waiting]) if waiting else None
 
-    def _play(self) -> Round:
+    def _play(self) -> VectorStep:
         if self._is_restart_due():
             self._source.start(None)
             self._begin_episodes()
@@ -237,17 +240,17 @@ class PythonDriver(Driver):
 
     def _mask_use(self) -> tuple[bool, bool]:
         reader = self._source.reader
-        return reader.was_offered, reader.stood_in or super()._mask_use()[1]
+        return reader.saw_masks, reader.stood_in or super()._mask_use()[1]
 
     def _begin_episodes(self) -> None:
-        for lane, state in enumerate(self._numbered(self._states, self._source.observations)):
-            self.ledger.begin_episode(lane, state)
+        for env_index, state in enumerate(self._numbered(self._states, self._source.observations)):
+            self.tracker.begin_episode(env_index, state)
 
     def _numbered(self, indexer: Indexer | None, batch: Batch) -> np.ndarray:
         return indexer.indices(batch) if indexer else self._zeros[: len(batch)]
 
-    def _count(self, moves: Round) -> rules.Steps:
-        """Enter transitions in the ledger, and return them as the learner is to see them."""
+    def _count(self, moves: VectorStep) -> rules.Steps:
+        """Enter transitions in the tracker, and return them as the learner is to see them."""
         task, steps = self.task, moves.steps
         if self._evidence:
             self._witness(self._evidence, moves)
@@ -255,7 +258,7 @@ class PythonDriver(Driver):
         ends = (moves.terminated | moves.truncated) & task.has_time_outs
         actions = self._numbered(self._actions, moves.actions)
         following = self._numbered(self._states, moves.following)
-        self.ledger.add_steps(moves.lanes, actions, moves.rewards, following, ends)
+        self.tracker.add_steps(moves.env_indices, actions, moves.rewards, following, ends)
         self.steps += len(ends)
         if not task.is_stated and ends.any():
             self._note_episode_end()
@@ -265,15 +268,15 @@ class PythonDriver(Driver):
             self._watch_for_flat_rewards(moves.rewards.tolist())
         return rules.through_restarts(steps, moves.following, moves.following_masks)
 
-    def _witness(self, evidence: Evidence, moves: Round) -> None:
-        counts = self.ledger.counts
+    def _witness(self, evidence: Evidence, moves: VectorStep) -> None:
+        counts = self.tracker.counts
         assert self._states and self._actions
         for move in moves.one_by_one():
-            s, a = int(counts.state[move.lane]), self._actions.index(move.played)
+            s, a = int(counts.state[move.env_index]), self._actions.index(move.played)
             s2 = 0 if move.terminated else self._states.index(move.next_observation)
             evidence.add_step(s, a, move.reward, s2, move.terminated)
             if not move.terminated:
-                age = int(counts.age[move.lane]) + 1
+                age = int(counts.age[move.env_index]) + 1
                 evidence.add_clock(age, self.task.limit_in_force, move.truncated)
             if move.terminated or move.truncated:
                 evidence.add_start(self._states.index(move.restart))
@@ -284,7 +287,7 @@ class PythonDriver(Driver):
         low, high = self._extremes
         low, high = self._extremes = [min(low, *rewards), max(high, *rewards)]
         # All zeros may only mean that the reward has not been found yet.
-        is_flat = self.ledger.counts.totals[EPISODES] >= 3 and low == high != 0
+        is_flat = self.tracker.counts.totals[EPISODES] >= 3 and low == high != 0
         if is_flat and FLAT_REWARD_NOTE not in self.events:
             self.events.append(FLAT_REWARD_NOTE)
             warnings.warn(FLAT_REWARD_NOTE, stacklevel=2)

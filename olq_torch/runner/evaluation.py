@@ -21,7 +21,7 @@ from olq_torch.runner.scoring import long_run, play, policies
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.scoring.visits import Visits
-from olq_torch.runner.sources import Source, lane_seed
+from olq_torch.runner.sources import Source, env_seed
 from olq_torch.runner.stage import Stage
 
 BRIEF_STEPS = 2000  # the cap on an episode, and the least length of a per-step evaluation
@@ -82,7 +82,7 @@ class Evaluator:
             stage.try_copy(self.task)
         with own_global_streams(self._seed), layers.own_rewards(stage.originals(1)):
             if source and not is_rule:  # a rule plays no differently when it is evaluated
-                self._greedy.act(source.observations, source.masks, source.lanes)
+                self._greedy.act(source.observations, source.masks, source.env_indices)
         if stage.own is not None and not is_rule:
             play.play(stage.originals(1), self._greedy, self._rules(), REHEARSAL_STEPS, self._seed)
 
@@ -102,8 +102,8 @@ class Evaluator:
             if self.latest.visits is None:
                 self.latest.visits = visits = Visits(*self._stage.spaces)
                 if visits.can_be_drawn:
-                    steps, seed = min(PICTURE_STEPS, step), lane_seed(self._seed, 0, step)
-                    with self._stage.lanes(steps, is_last=True) as envs:
+                    steps, seed = min(PICTURE_STEPS, step), env_seed(self._seed, 0, step)
+                    with self._stage.scoring_envs(steps, is_last=True) as envs:
                         play.play(envs, self._greedy, self._rules(), steps, seed, watch=visits.add)
             return self.latest.visits.described()
         except Exception:  # the picture is not worth the results
@@ -119,7 +119,7 @@ class Evaluator:
             if not is_last or task.per_episode or "eval_gain" in self.latest.measures:
                 return
             episodic = False  # only the reward per step is still wanted
-        seed = lane_seed(self._seed, 0, step)
+        seed = env_seed(self._seed, 0, step)
         if episodic:
             self._on_stage(1, is_last, lambda envs: self._play_episodes(envs, seed, episodes_ended))
         if not task.per_episode:
@@ -127,7 +127,7 @@ class Evaluator:
             self._on_stage(steps, is_last, lambda envs: self._play_on(envs, seed, steps, model))
 
     def _on_stage(self, steps: int, is_last: bool, job: Callable[[list[Any]], None]) -> None:
-        with own_global_streams(self._seed), self._stage.lanes(steps, is_last) as envs:
+        with own_global_streams(self._seed), self._stage.scoring_envs(steps, is_last) as envs:
             self._missed |= not envs
             if envs:
                 job(envs)
@@ -167,8 +167,8 @@ class Evaluator:
         else:
             steps, most = (self._options.eval_every or 0) // 5, self._options.eval_every or 0
         # All of a vector's members are played, and each must have time to forget its start.
-        lanes = sum(getattr(env, "num_envs", 1) for env in self._stage.originals(steps))
-        return max(BRIEF_STEPS, steps, min(lanes * BRIEF_STEPS, most))
+        num_envs = sum(getattr(env, "num_envs", 1) for env in self._stage.originals(steps))
+        return max(BRIEF_STEPS, steps, min(num_envs * BRIEF_STEPS, most))
 
     def _play_on(self, envs: list[Any], seed: int, steps: int, model: FiniteMDP | None) -> None:
         found, task = self.latest, self._rules()

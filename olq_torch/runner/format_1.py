@@ -6,20 +6,20 @@ import numpy as np
 import torch
 
 from olq_torch.envs import calls, layers
-from olq_torch.envs.ledger import (
+from olq_torch.envs.regret_tracker import (
     EPISODE_RETURNS,
     EPISODE_STEPS,
     EPISODES,
     EXTRA_GAP_REGRET,
     EXTRA_REGRET,
     REWARD,
-    Ledger,
+    RegretTracker,
 )
 from olq_torch.envs.snapshot import freeze, restore, thaw
 from olq_torch.envs.spaces import Indexer
 from olq_torch.envs.task import Task
 from olq_torch.runner.masks import Masks
-from olq_torch.runner.rounds import Move
+from olq_torch.runner.vector_steps import Move
 
 UNCOUNTED = "The release that began this run counted its steps against no model, or another one."
 TIME_LIMIT_NOTE = (
@@ -31,15 +31,15 @@ TIME_LIMIT_NOTE = (
 
 def upgrade(state: dict[str, Any], task: Task, envs: list[Any], same_model: bool) -> dict[str, Any]:
     """`same_model`: whether the environment has the same model each time that it is made."""
-    old, ledger = state["driver"], Ledger(task, len(envs))
+    old, tracker = state["driver"], RegretTracker(task, len(envs))
     driver = {"steps": old["steps"], "notes": list(old["notes"]), "distrust": ""}
-    counts, (reward, open_return, returns, episodes) = ledger.counts, old["totals"].tolist()
+    counts, (reward, open_return, returns, episodes) = tracker.counts, old["totals"].tolist()
     if "position" in old:  # it ran in the compiled loop
         counts.state[0], counts.age[0] = old["position"].tolist()
         counts.open_return[0] = open_return
         driver |= {"rng": int(old["rng"]), "envs": [None]}
     else:
-        driver |= _python_position(old, task, envs, ledger)
+        driver |= _python_position(old, task, envs, tracker)
     counts.totals[[REWARD, EPISODE_RETURNS, EPISODES]] = reward, returns, episodes
     counts.totals[EPISODE_STEPS] = old["steps"] - counts.age.sum()
 
@@ -54,29 +54,31 @@ def upgrade(state: dict[str, Any], task: Task, envs: list[Any], same_model: bool
             begun = np.flatnonzero(task.model.start)
             owed = task.model.start[begun] @ task.optimum.values[begun]
             counts.starts[:], counts.totals[EXTRA_REGRET] = 0, owed * (episodes + len(envs))
-            counts.totals[EXTRA_GAP_REGRET] = ledger.regrets()["regret"]
+            counts.totals[EXTRA_GAP_REGRET] = tracker.regrets()["regret"]
             driver["notes"].append(TIME_LIMIT_NOTE.format(old["steps"]))
-    driver["counts"] = {name: torch.from_numpy(x.copy()) for name, x in ledger.arrays().items()}
+    driver["counts"] = {name: torch.from_numpy(x.copy()) for name, x in tracker.arrays().items()}
     return {**state, "driver": driver, "model": None, "kept_until": old["steps"]}
 
 
 def _python_position(
-    old: dict[str, Any], task: Task, envs: list[Any], ledger: Ledger
+    old: dict[str, Any], task: Task, envs: list[Any], tracker: RegretTracker
 ) -> dict[str, Any]:
-    counts, saved, masks = ledger.counts, old["source"]["envs"], Masks(task, envs)
+    counts, saved, masks = tracker.counts, old["source"]["envs"], Masks(task, envs)
     observations = thaw(old["source"]["observations"])
     counts.open_return[:] = old["returns"].numpy()
-    for lane, (env, snapshot) in enumerate(zip(envs, saved, strict=True)):
+    for env_index, (env, snapshot) in enumerate(zip(envs, saved, strict=True)):
         if snapshot is not None:
             calls.reset(env, seed=0)
             restore(env, snapshot)
-            counts.age[lane] = layers.episode_age(env)
+            counts.age[env_index] = layers.episode_age(env)
 
     waiting, standing = [], list(observations)
     for moved in (Move(*fields) for fields in thaw(old["waiting"])):
-        standing[moved.lane] = moved.observation  # the counts are a step behind this environment
+        standing[moved.env_index] = (
+            moved.observation
+        )  # the counts are a step behind this environment
         ended_at = counts.time_limit if moved.truncated else 0
-        counts.age[moved.lane] = max((counts.age[moved.lane] or ended_at) - 1, 0)
+        counts.age[moved.env_index] = max((counts.age[moved.env_index] or ended_at) - 1, 0)
         waiting.append(
             moved._replace(
                 played=moved.action,

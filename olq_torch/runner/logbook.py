@@ -138,7 +138,7 @@ class Logbook:
         model, optimum = session.task.model, session.task.optimum
         if not model or not optimum or session.driver.objection():
             return
-        visits, is_wrong = session.driver.ledger.by_pair()[0], ~optimum.is_best
+        visits, is_wrong = session.driver.tracker.by_pair()[0], ~optimum.is_best
         self._board.add_picture(
             "table/visits", step, pictures.visits_picture(model, visits, is_wrong)
         )

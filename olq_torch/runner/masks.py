@@ -7,8 +7,8 @@ import numpy as np
 
 from olq_torch.envs import batches, layers
 from olq_torch.envs.batches import Batch
+from olq_torch.envs.mask_sources import find_mask, find_masks, mask_method
 from olq_torch.envs.masks import Mask, allowed_by, read_mask, read_masks
-from olq_torch.envs.offers import mask_method, offered_mask, offered_masks
 from olq_torch.envs.spaces import Indexer, index_actions
 from olq_torch.envs.task import Task
 
@@ -36,28 +36,28 @@ class Masks:
             self._actions = index_actions(action_space)
         methods = list(map(mask_method, envs))
         self._methods = methods if self._obeys else [None] * len(envs)
-        self.was_offered, self.stood_in = any(methods), False
+        self.saw_masks, self.stood_in = any(methods), False
 
-    def read(self, observation: Any, info: Any, is_final: bool = False, lane: int = 0) -> Mask:
+    def read(self, observation: Any, info: Any, is_final: bool = False, env_index: int = 0) -> Mask:
         """`is_final`: the episode is over, so the state may have no action at all."""
-        offered = offered_mask(observation, info, self._methods[lane], is_final)
-        self.was_offered |= offered is not None
+        offered = find_mask(observation, info, self._methods[env_index], is_final)
+        self.saw_masks |= offered is not None
         if self._obeys and offered is not None:
             return read_mask(offered, self._actions, may_be_empty=is_final)
         if self._model:
             return self._model.available[self._states.index(observation)].copy()
         return None
 
-    def read_lanes(
+    def read_vector(
         self, observations: Batch, infos: Any, is_final: Any = False, is_past: bool = False
     ) -> Mask:
-        """`read` for a vector environment. `is_final` is one flag, or one for each lane.
+        """`read` for a vector environment. `is_final` is one flag, or one for each copy.
 
         `is_past`: the environment has moved on, so that its method would tell of other states.
         """
         method = None if is_past else self._methods[0]
-        offered = offered_masks(observations, infos, method, is_final)
-        self.was_offered |= offered is not None
+        offered = find_masks(observations, infos, method, is_final)
+        self.saw_masks |= offered is not None
         masks = read_masks(offered, self._actions, is_final) if self._obeys else None
         if not self._model:
             return masks
@@ -80,10 +80,10 @@ class Masks:
         return batches.replace(actions, lacking, self._actions.elements(numbers))
 
 
-def mask_notes(task: Task, was_offered: bool, stood_in: bool) -> list[str]:
-    was_offered |= task.offers_masks
+def mask_notes(task: Task, saw_masks: bool, stood_in: bool) -> list[str]:
+    saw_masks |= task.gives_masks
     lacks_actions = task.model is not None and task.model.stand_in is not None
     notes = [STAND_IN_NOTE] if stood_in else []
-    if was_offered and not task.obeys_masks and not lacks_actions:
+    if saw_masks and not task.obeys_masks and not lacks_actions:
         notes.append(IGNORED_NOTE)
     return notes

@@ -41,7 +41,7 @@ def _ends_an_episode(task: Task, stage: Stage, steps: int) -> bool:
         source.start(0)
         is_itself = envs[0] is layers.without_onlookers(stage.envs[0])
         most = LEAST_TRIAL if is_itself else min(steps, MOST_TRIAL)
-        for _ in range(max(LEAST_TRIAL, most // len(source.lanes))):
+        for _ in range(max(LEAST_TRIAL, most // len(source.env_indices))):
             moves = source.play(at_random)
             if moves.terminated.any() or moves.truncated.any():
                 return True

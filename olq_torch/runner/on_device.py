@@ -13,9 +13,9 @@ from torch import Tensor
 
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.envs.batches import Batch
-from olq_torch.envs.ledger import EPISODE_RETURNS, EPISODE_STEPS, EPISODES, REWARD
+from olq_torch.envs.mask_sources import KEY, by_env, own_mask_method
 from olq_torch.envs.masks import read_masks
-from olq_torch.envs.offers import KEY, by_lane, own_mask_method
+from olq_torch.envs.regret_tracker import EPISODE_RETURNS, EPISODE_STEPS, EPISODES, REWARD
 from olq_torch.envs.rules import Steps, part_of
 from olq_torch.envs.spaces import index_actions
 from olq_torch.envs.task import Task
@@ -37,15 +37,15 @@ class TensorDriver(Driver):
     """Takes up the environment of `source`, which has reset it."""
 
     def __init__(self, player: Player, task: Task, source: VectorSource, restarts: bool) -> None:
-        super().__init__(player, task, [], len(source.lanes), restarts)
-        self._source, self._device, size = source, source.device, len(source.lanes)
+        super().__init__(player, task, [], len(source.env_indices), restarts)
+        self._source, self._device, size = source, source.device, len(source.env_indices)
         self._indexer = TensorIndexer(source.action_space).to(self._device)
         wide = widest_float(self._device)
-        self._totals = torch.zeros(4, dtype=wide, device=self._device)  # the ledger's first four
+        self._totals = torch.zeros(4, dtype=wide, device=self._device)  # the tracker's first four
         self._open = torch.zeros(2, size, dtype=wide, device=self._device)  # return and length
         self._faults = torch.full((len(FAULTS),), NO_FAULT, device=self._device)  # first steps
         self._waiting: Steps | None = None  # played, but not yet learned from
-        self._was_offered = False
+        self._saw_masks = False
         self._begin(*source.first_reset)
 
     def advance(self, steps: int, slack: int = 0) -> None:
@@ -53,21 +53,21 @@ class TensorDriver(Driver):
         with self._player.undisturbed():
             while self.steps < end:
                 taken, self._waiting = self._waiting or self._play(), None
-                if len(taken.lanes) > (most := end + slack - self.steps):
+                if len(taken.env_indices) > (most := end + slack - self.steps):
                     self._waiting = part_of(taken, slice(most, None))
                     taken = part_of(taken, slice(most))
-                self._player.learn(taken, ends_round=self._waiting is None)
-                self.steps += len(taken.lanes)
+                self._player.learn(taken, ends_step=self._waiting is None)
+                self.steps += len(taken.env_indices)
 
     def measure(self) -> dict[str, float]:
         """Here the host reads what has happened since the last logged point."""
         step, fault = min((step, i) for i, step in enumerate(self._faults.tolist()))
         if step != NO_FAULT:
             raise FAULTS[fault][0](FAULTS[fault][1].format(step))
-        totals = self.ledger.counts.totals
+        totals = self.tracker.counts.totals
         totals[[REWARD, EPISODES, EPISODE_RETURNS, EPISODE_STEPS]] = self._totals.tolist()
         if self._waiting:  # the rest of its vector step comes after this point
-            totals[REWARD] -= float(self._rewards[self._waiting.lanes[0] :].sum())
+            totals[REWARD] -= float(self._rewards[self._waiting.env_indices[0] :].sum())
         if totals[EPISODES]:
             self._note_episode_end()
         return super().measure()
@@ -77,21 +77,21 @@ class TensorDriver(Driver):
         return False
 
     def _mask_use(self) -> tuple[bool, bool]:
-        return self._was_offered, False
+        return self._saw_masks, False
 
     def _begin(self, observations: Any, infos: Any) -> None:
         self._seen, self._masks = self._read(observations, infos)
         self._has_ended = torch.zeros_like(self._open[0], dtype=torch.bool)
         self._last: Steps | None = None
         self._open.zero_()
-        self.ledger.counts.age[:] = 0
+        self.tracker.counts.age[:] = 0
 
     def _play(self) -> Steps:
         source, env = self._source, self._source.env
         if self._is_restart_due():
             self._begin(*env.reset())
-        before, self.ledger.counts.age[:] = self._seen, self.ledger.counts.age + 1
-        actions = self._player.act(before, self._masks, source.lanes)
+        before, self.tracker.counts.age[:] = self._seen, self.tracker.counts.age + 1
+        actions = self._player.act(before, self._masks, source.env_indices)
         observations, rewards, *flags, infos = env.step(
             map_leaves(lambda x: x.to(self._device, copy=True), stacked(actions))
         )
@@ -99,7 +99,14 @@ class TensorDriver(Driver):
         terminated, truncated = (self._own(flag, torch.bool).reshape(-1) for flag in flags)
         self._seen, self._masks = self._read(observations, infos)
         steps = Steps(
-            before, actions, rewards, self._seen, terminated, truncated, self._masks, source.lanes
+            before,
+            actions,
+            rewards,
+            self._seen,
+            terminated,
+            truncated,
+            self._masks,
+            source.env_indices,
         )
         final = (
             infos.get("final_obs", infos.get("final_observation"))
@@ -130,7 +137,7 @@ class TensorDriver(Driver):
             rows = [x if x is not None else last[i] for i, x in enumerate(final)]
             final = map_leaves(lambda *x: torch.stack(list(map(self._own, x))), *rows)
         if final is not None:
-            last = by_lane(map_leaves(self._own, final))
+            last = by_env(map_leaves(self._own, final))
         masks = None if steps.next_masks is None else steps.next_masks & ~ends[:, None]
         return steps._replace(
             next_observations=_where(ends, last, steps.next_observations), next_masks=masks
@@ -166,16 +173,16 @@ class TensorDriver(Driver):
                 else is_finite
             )
         is_stuck = is_stuck & (False if steps.next_masks is None else ~steps.next_masks.any(1))
-        has_fault, lane = torch.stack(
+        has_fault, env_index = torch.stack(
             [~is_finite, ~steps.rewards.isfinite(), is_stuck, is_undeclared]
         ).max(1)
         self._faults = self._faults.minimum(
-            torch.where(has_fault, lane + (self.steps + 1), NO_FAULT)
+            torch.where(has_fault, env_index + (self.steps + 1), NO_FAULT)
         )
 
     def _read(self, observations: Any, infos: Any) -> tuple[Batch, Any]:
         """A copy of the observations, since an environment may reuse its tensors, and the masks."""
-        seen = by_lane(
+        seen = by_env(
             map_leaves(lambda x: x.detach().clone() if isinstance(x, Tensor) else x, observations)
         )
         places = (x for x in (infos, observations) if isinstance(x, dict) and KEY in x)
@@ -184,7 +191,7 @@ class TensorDriver(Driver):
             method and method(),
             True,
         )
-        self._was_offered |= mask is not None
+        self._saw_masks |= mask is not None
         if mask is None or not self.task.obeys_masks:
             return seen, None
         if isinstance(mask, tuple) and all(isinstance(x, Tensor) for x in mask):
@@ -192,7 +199,7 @@ class TensorDriver(Driver):
         if isinstance(mask, Tensor):
             return seen, self._indexer.allowed(mask.to(self._device).flatten(1), is_chained)
         return seen, self._own(
-            read_masks(by_lane(mask), index_actions(self._source.action_space), True)
+            read_masks(by_env(mask), index_actions(self._source.action_space), True)
         )
 
     def _own(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:

@@ -32,7 +32,7 @@ class Player:
         self.lists_policy = isinstance(agent, protocol.ListsPolicy) and inspect.isroutine(
             agent.policy
         )
-        self.acts_on_batches = isinstance(agent, protocol.PlaysRounds)
+        self.acts_on_batches = isinstance(agent, protocol.VectorAgent)
         self._last_step = 0  # of the run, by the agent's own count
         self.wants_restarts = isinstance(agent, protocol.WantsRestarts)
         self._diagnoses = isinstance(agent, protocol.Diagnoses)
@@ -45,10 +45,12 @@ class Player:
         self._learns_in_batches = isinstance(agent, protocol.LearnsInBatches) and _stands_for(
             agent, "update_batch", "update"
         )
-        plays_rounds = self.acts_on_batches
-        self._acts_on_arrays = plays_rounds and _stands_for(agent, "act_round", "act", "act_batch")
-        self._learns_from_arrays = plays_rounds and _stands_for(
-            agent, "update_round", "update", "update_batch"
+        is_vectorised = self.acts_on_batches
+        self._acts_on_arrays = is_vectorised and _stands_for(
+            agent, "act_vector", "act", "act_batch"
+        )
+        self._learns_from_arrays = is_vectorised and _stands_for(
+            agent, "update_vector", "update", "update_batch"
         )
 
     @property
@@ -89,11 +91,11 @@ class Player:
         self.prepare(task, max(self._last_step - (self.steps or 0), 1))
 
     def act(
-        self, observations: Batch, masks: Mask, lanes: np.ndarray, greedy: bool = False
+        self, observations: Batch, masks: Mask, env_indices: np.ndarray, greedy: bool = False
     ) -> Batch:
-        """An action for each of these lanes, by the widest method that the agent has."""
+        """An action for each of these copies, by the widest method that the agent has."""
         if self._acts_on_arrays:
-            return self.agent.act_round(observations, masks, lanes, greedy)
+            return self.agent.act_vector(observations, masks, env_indices, greedy)
         observations = batches.listed(observations)
         if self._acts_in_batches and not greedy:
             if masks is not None and self._batch_takes_masks:
@@ -101,12 +103,12 @@ class Player:
             if masks is None or not self._takes_mask:
                 return self.agent.act_batch(observations)
         how = {"greedy": True} if greedy else {}
-        pairs = zip(observations, split_masks(masks, len(lanes)), strict=True)
+        pairs = zip(observations, split_masks(masks, len(env_indices)), strict=True)
         return [self.agent.act(seen, **how, **self._masked(mask)) for seen, mask in pairs]
 
-    def learn(self, steps: Steps, ends_round: bool = True) -> None:
+    def learn(self, steps: Steps, ends_step: bool = True) -> None:
         if self._learns_from_arrays:
-            self.agent.update_round(steps, ends_round)
+            self.agent.update_vector(steps, ends_step)
         elif self._learns_in_batches:
             self.agent.update_batch(steps.one_by_one())
         else:

@@ -28,7 +28,7 @@ from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.points import Row, Schedule, with_windows
 from olq_torch.runner.result import Result
-from olq_torch.runner.sources import EnvSource, Source, VectorSource, lane_seed
+from olq_torch.runner.sources import EnvSource, Source, VectorSource, env_seed
 from olq_torch.runner.stage import Stage
 from olq_torch.runner.unseeded import global_marks, workers_draw_globally
 
@@ -36,7 +36,7 @@ Callback = Callable[[Any, dict[str, Any]], Any]
 CHUNK_SECONDS = 0.1  # compiled code cannot be interrupted, so it runs in short stretches
 _FROM_THE_MODEL = ("regret", "gap_regret", "optimal_gain")
 
-LEAST_PATIENCE, MOST_PATIENCE = 100, 2000  # steps of a lane, before a lack of episodes is odd
+LEAST_PATIENCE, MOST_PATIENCE = 100, 2000  # steps of a copy, before a lack of episodes is odd
 _PER_STEP = (
     'If this system never stops, the objective "per-step" is probably meant: give '
     '--objective per-step, or objective="per-step" in Python.'
@@ -189,7 +189,7 @@ class Session:
             player.prepare(task, self.options.steps)
             simulated = ours or FiniteMDPEnv(model)
             if not stays:
-                simulated.reset(seed=lane_seed(seed, 0))
+                simulated.reset(seed=env_seed(seed, 0))
             return CompiledDriver(player, task, env, simulated), None
 
         source: Source
@@ -203,8 +203,8 @@ class Session:
         else:
             source.reset()
         has_drawn = global_marks() != marks or workers_draw_globally(env)
-        if source.reader.was_offered:
-            task = dataclasses.replace(task, offers_masks=True)
+        if source.reader.saw_masks:
+            task = dataclasses.replace(task, gives_masks=True)
         player.prepare(task, self.options.steps)
         driver: Driver
         if isinstance(source, VectorSource) and source.stays_on_device and player.takes_tensors:
@@ -217,15 +217,15 @@ class Session:
     def _has_had_no_episode(self) -> bool:
         if not self.task.per_episode or (self.task.model and self.task.model.has_episodes):
             return False
-        return "episodes" not in self.driver.ledger.totals()
+        return "episodes" not in self.driver.tracker.totals()
 
     def _look_for_episodes(self) -> None:
-        """Warn while most of the run is still to come, once each lane has had a fair chance."""
-        lanes, limit = len(self.driver.ledger.counts.age), self.task.time_limit
-        length = self.options.steps // lanes
+        """Warn while most of the run is still to come, once each copy has had a fair chance."""
+        num_envs, limit = len(self.driver.tracker.counts.age), self.task.time_limit
+        length = self.options.steps // num_envs
         patience = min(max(length // 10, LEAST_PATIENCE), MOST_PATIENCE)
         will_time_out = limit is not None and limit <= length
-        if self.steps >= lanes * patience and self._has_had_no_episode() and not will_time_out:
+        if self.steps >= num_envs * patience and self._has_had_no_episode() and not will_time_out:
             self.warning = NO_EPISODE_WARNING
 
     def _scores(self, row: Row, is_last: bool) -> Row:

@@ -1,4 +1,4 @@
-"""Turning Gymnasium environments, single or vector, into rounds of true transitions."""
+"""Turning Gymnasium environments, single or vector, into vector steps of true transitions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ from olq_torch.core.errors import InputError
 from olq_torch.core.random import derive_seed
 from olq_torch.envs import batches, calls, layers
 from olq_torch.envs.batches import Batch
+from olq_torch.envs.mask_sources import by_env, info_entries
 from olq_torch.envs.masks import Mask, replace_masks, stack_masks
-from olq_torch.envs.offers import by_lane, lane_entries
 from olq_torch.envs.rules import finite_reward, part_of
 from olq_torch.envs.task import Task
 from olq_torch.envs.tensors import map_leaves, tensors_in
 from olq_torch.runner.masks import Masks
-from olq_torch.runner.rounds import Move, Round
+from olq_torch.runner.vector_steps import Move, VectorStep
 
-Policy = Callable[[Batch, Mask, np.ndarray], Batch]  # from observations, masks and their lanes
+Policy = Callable[[Batch, Mask, np.ndarray], Batch]  # from observations, masks and their copies
 
 UNDECLARED_RESTARTS = (
     "After an episode's end, this vector environment's next step was not just a restart, as "
@@ -29,13 +29,13 @@ UNDECLARED_RESTARTS = (
 
 
 class Source:
-    """For each lane, the observation that an action is wanted for, and its mask."""
+    """For each copy, the observation that an action is wanted for, and its mask."""
 
-    def __init__(self, task: Task, envs: Sequence[Any], lanes: int) -> None:
+    def __init__(self, task: Task, envs: Sequence[Any], num_envs: int) -> None:
         self.observation_space, self.action_space = layers.single_spaces(envs[0])
         self.reader = Masks(task, envs)
-        self.lanes = np.arange(lanes)
-        self.observations: Batch = [None] * lanes
+        self.env_indices = np.arange(num_envs)
+        self.observations: Batch = [None] * num_envs
         self.masks: Mask = None
         self.steps = 0  # handed out so far, by which a bad reward is named
 
@@ -43,11 +43,11 @@ class Source:
         raise NotImplementedError
 
     def start(self, seed: int | None) -> None:
-        """Begin an episode in every lane. As in Gymnasium, lane i gets the seed `seed + i`."""
+        """Begin an episode in every copy. As in Gymnasium, copy i gets the seed `seed + i`."""
         raise NotImplementedError
 
-    def play(self, policy: Policy) -> Round:
-        """Step every lane. The round has at least one transition, and its rewards are finite."""
+    def play(self, policy: Policy) -> VectorStep:
+        """Step every copy. The result has at least one transition, and its rewards are finite."""
         raise NotImplementedError
 
     def stand_at(self, observations: Sequence[Any], masks: Sequence[Mask]) -> None:
@@ -63,43 +63,47 @@ class EnvSource(Source):
         self.envs, self._seed, self._has_time_outs = envs, seed, task.has_time_outs
 
     def reset(self, step: int = 0) -> None:
-        self._start([lane_seed(self._seed, lane, step) for lane in range(len(self.envs))])
+        self._start([env_seed(self._seed, env_index, step) for env_index in range(len(self.envs))])
 
     def start(self, seed: int | None) -> None:
         self._start([None if seed is None else seed + i for i in range(len(self.envs))])
 
     def _start(self, seeds: Sequence[int | None]) -> None:
         starts = list(map(calls.reset, self.envs, seeds))
-        masks = [self.reader.read(*start, lane=lane) for lane, start in enumerate(starts)]
+        masks = [
+            self.reader.read(*start, env_index=env_index) for env_index, start in enumerate(starts)
+        ]
         self.stand_at([seen for seen, _ in starts], masks)
 
-    def play(self, policy: Policy) -> Round:
-        asked = batches.listed(policy(self.observations, self.masks, self.lanes))
+    def play(self, policy: Policy) -> VectorStep:
+        asked = batches.listed(policy(self.observations, self.masks, self.env_indices))
         played = self.reader.playable(self.observations, asked, self.masks)
-        lanes = zip(range(len(self.envs)), self.observations, asked, played, strict=True)
-        moves = Round.of([self._move(*lane) for lane in lanes])
+        env_indices = zip(range(len(self.envs)), self.observations, asked, played, strict=True)
+        moves = VectorStep.of([self._move(*env_index) for env_index in env_indices])
         self.observations, self.masks = moves.following, moves.following_masks
         return moves
 
-    def _move(self, lane: int, before: Any, asked: Any, played: Any) -> Move:
-        seen, reward, terminated, truncated, info = calls.step(self.envs[lane], played)
+    def _move(self, env_index: int, before: Any, asked: Any, played: Any) -> Move:
+        seen, reward, terminated, truncated, info = calls.step(self.envs[env_index], played)
         self.steps += 1
         reward, truncated = finite_reward(reward, self.steps), truncated and self._has_time_outs
-        mask = self.reader.read(seen, info, is_final=terminated or truncated, lane=lane)
-        move = Move(lane, before, asked, reward, seen, terminated, truncated, None, played, mask)
+        mask = self.reader.read(seen, info, is_final=terminated or truncated, env_index=env_index)
+        move = Move(
+            env_index, before, asked, reward, seen, terminated, truncated, None, played, mask
+        )
         if not (terminated or truncated):
             return move
-        restart, info = calls.reset(self.envs[lane])
-        mask = self.reader.read(restart, info, lane=lane)
+        restart, info = calls.reset(self.envs[env_index])
+        mask = self.reader.read(restart, info, env_index=env_index)
         return move._replace(restart=restart, restart_mask=mask)
 
 
 class Unfinished(NamedTuple):
-    """A round in which episodes ended, whose lanes restart only at the next step."""
+    """A vector step in which episodes ended, whose copies restart only at the next step."""
 
-    moves: Round
-    lanes: np.ndarray
-    other_lanes: np.ndarray
+    moves: VectorStep
+    env_indices: np.ndarray
+    other_indices: np.ndarray
 
 
 class VectorSource(Source):
@@ -124,7 +128,7 @@ class VectorSource(Source):
         return self.device is not None and self.mode is not AutoresetMode.DISABLED
 
     def reset(self, step: int = 0) -> None:
-        self.start(lane_seed(self._seed, 0, step))
+        self.start(env_seed(self._seed, 0, step))
 
     def start(self, seed: int | None) -> None:
         self._unfinished: Unfinished | None = None
@@ -133,17 +137,17 @@ class VectorSource(Source):
         self._arrive(*self.first_reset)
         self._first = self.observations
 
-    def play(self, policy: Policy) -> Round:
+    def play(self, policy: Policy) -> VectorStep:
         moves = self._step(policy)
-        while not len(moves.lanes):
+        while not len(moves.env_indices):
             moves = self._step(policy)
         if not np.isfinite(moves.rewards).all():
             for step, reward in enumerate(moves.rewards, self.steps + 1):
                 finite_reward(reward, step)
-        self.steps += len(moves.lanes)
+        self.steps += len(moves.env_indices)
         return moves
 
-    def _step(self, policy: Policy) -> Round:
+    def _step(self, policy: Policy) -> VectorStep:
         before, (asked, played) = self.observations, self._choose(policy)
         stacked, rewards, *flags, infos = self.env.step(
             self._given(batches.to_vector(self.action_space, played))
@@ -156,8 +160,8 @@ class VectorSource(Source):
             self.mode = AutoresetMode.SAME_STEP
         has_restarted = self.mode is AutoresetMode.SAME_STEP
         self._arrive(stacked, infos, is_final=False if has_restarted else is_over)
-        moves = Round(
-            lanes=self.lanes,
+        moves = VectorStep(
+            env_indices=self.env_indices,
             observations=before,
             actions=asked,
             rewards=self._numbers(rewards),
@@ -178,23 +182,26 @@ class VectorSource(Source):
         return self._with_restarts(moves, is_over)
 
     def _choose(self, policy: Policy) -> tuple[Batch, Batch]:
-        """The actions asked for, and those played. A lane that only restarts repeats its last."""
+        """The actions asked for, and those played. A copy that only restarts repeats its last."""
         seen, masks = self.observations, self.masks
         if self._unfinished is None:
-            asked = policy(seen, masks, self.lanes)
+            asked = policy(seen, masks, self.env_indices)
             return asked, self.reader.playable(seen, asked, masks)
-        last, _, lanes = self._unfinished
-        if not len(lanes):
+        last, _, env_indices = self._unfinished
+        if not len(env_indices):
             return last.actions, last.played
-        seen, masks = batches.select(seen, lanes), None if masks is None else masks[lanes]
-        asked = policy(seen, masks, lanes)
+        seen, masks = (
+            batches.select(seen, env_indices),
+            None if masks is None else masks[env_indices],
+        )
+        asked = policy(seen, masks, env_indices)
         played = self.reader.playable(seen, asked, masks)
-        return batches.replace(last.actions, lanes, asked), batches.replace(
-            last.played, lanes, played
+        return batches.replace(last.actions, env_indices, asked), batches.replace(
+            last.played, env_indices, played
         )
 
-    def _put_off_endings(self, moves: Round, is_over: np.ndarray) -> Round:
-        """An episode's last step comes a round late, in place of the step that only restarts."""
+    def _put_off_endings(self, moves: VectorStep, is_over: np.ndarray) -> VectorStep:
+        """Report an episode's last step one step late, in place of the autoreset step."""
         if self._unfinished:
             last, late, _ = self._unfinished
             if self.checks_restarts and not self._only_restarted(moves, late):
@@ -208,33 +215,38 @@ class VectorSource(Source):
         if not is_over.any():
             return moves
         self._unfinished = Unfinished(moves, is_over.nonzero()[0], (~is_over).nonzero()[0])
-        return part_of(moves, self._unfinished.other_lanes)
+        return part_of(moves, self._unfinished.other_indices)
 
-    def _only_restarted(self, moves: Round, lanes: np.ndarray) -> bool:
-        if moves.rewards[lanes].any() or (moves.terminated | moves.truncated)[lanes].any():
+    def _only_restarted(self, moves: VectorStep, env_indices: np.ndarray) -> bool:
+        if (
+            moves.rewards[env_indices].any()
+            or (moves.terminated | moves.truncated)[env_indices].any()
+        ):
             return False
         if self.is_declared or not isinstance(first := self._first, np.ndarray):
             return True
-        # If every lane began alike, this step must arrive at that start, and not leave it.
-        was_at_start = (moves.observations[lanes] == first[0]).all()
-        is_at_start = (moves.next_observations[lanes] == first[0]).all()
+        # If every copy began alike, this step must arrive at that start, and not leave it.
+        was_at_start = (moves.observations[env_indices] == first[0]).all()
+        is_at_start = (moves.next_observations[env_indices] == first[0]).all()
         return bool(is_at_start or not was_at_start or (first != first[0]).any())
 
-    def _with_last_observations(self, moves: Round, ended: np.ndarray, infos: Any) -> Round:
-        """For lanes that have restarted, where the step led is only in their `info`.
+    def _with_last_observations(
+        self, moves: VectorStep, ended: np.ndarray, infos: Any
+    ) -> VectorStep:
+        """For copies that have restarted, where the step led is only in their `info`.
 
         If it is not there either, the observation before the step is the nearest that is known.
         """
         final = _final_observations(infos)
         known = moves.observations if final is None else final
-        last = [calls.kept(known[lane]) for lane in ended]
+        last = [calls.kept(known[env_index]) for env_index in ended]
         seen = batches.replace(moves.next_observations, ended, last)
-        last_infos = lane_entries(infos, "final_info")
-        masks = self.reader.read_lanes(seen, last_infos, is_final=True, is_past=True)
+        last_infos = info_entries(infos, "final_info")
+        masks = self.reader.read_vector(seen, last_infos, is_final=True, is_past=True)
         masks = replace_masks(moves.next_masks, ended, masks)
         return moves._replace(next_observations=seen, next_masks=masks)
 
-    def _with_restarts(self, moves: Round, is_over: np.ndarray) -> Round:
+    def _with_restarts(self, moves: VectorStep, is_over: np.ndarray) -> VectorStep:
         ended = is_over.nonzero()[0]
         self._arrive(
             *self.env.reset(options={"reset_mask": self._given(is_over)}), is_final=~is_over
@@ -252,11 +264,13 @@ class VectorSource(Source):
     def _arrive(self, stacked: Any, infos: Any, is_final: Any = False) -> None:
         if self.device is not None:
             stacked, infos = _on_host((stacked, infos))
-        self.observations = batches.from_vector(self.observation_space, stacked, len(self.lanes))
-        self.masks = self.reader.read_lanes(self.observations, infos, is_final)
+        self.observations = batches.from_vector(
+            self.observation_space, stacked, len(self.env_indices)
+        )
+        self.masks = self.reader.read_vector(self.observations, infos, is_final)
 
     def _numbers(self, rewards: Any) -> np.ndarray:
-        if isinstance(rewards, np.ndarray) and rewards.size == len(self.lanes):
+        if isinstance(rewards, np.ndarray) and rewards.size == len(self.env_indices):
             return rewards.astype(np.float64).reshape(-1)
         return np.array([finite_reward(x, step) for step, x in enumerate(rewards, self.steps + 1)])
 
@@ -266,9 +280,9 @@ def _on_host(data: Any) -> Any:
 
 
 def _final_observations(infos: Any) -> Any:
-    found = lane_entries(infos, "final_obs")
-    return by_lane(lane_entries(infos, "final_observation") if found is None else found)
+    found = info_entries(infos, "final_obs")
+    return by_env(info_entries(infos, "final_observation") if found is None else found)
 
 
-def lane_seed(seed: int, lane: int, step: int = 0) -> int:
-    return derive_seed(seed, lane, step) % 2**32  # some environments take no more bits
+def env_seed(seed: int, env_index: int, step: int = 0) -> int:
+    return derive_seed(seed, env_index, step) % 2**32  # some environments take no more bits

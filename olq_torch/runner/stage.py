@@ -15,7 +15,7 @@ from olq_torch.envs.copies import faithful_copy
 from olq_torch.envs.spaces import is_finite
 from olq_torch.envs.task import Task
 from olq_torch.runner.scoring.chance import own_global_streams
-from olq_torch.runner.scoring.play import LONG_LANE, lanes_for
+from olq_torch.runner.scoring.play import LONG_STREAM, copies_for
 from olq_torch.runner.scoring.policies import random_policy
 from olq_torch.runner.scoring.streams import source_for
 
@@ -56,7 +56,7 @@ class Stage:
             return
         self._can_copy = False
         with own_global_streams(0), suppress(Exception):
-            if twins := copies_of(lanes_of(self._bare)[:1]):
+            if twins := copies_of(envs_in(self._bare)[:1]):
                 source = source_for(twins, task)
                 source.start(0)
                 source.play(random_policy(self.spaces[1]))
@@ -64,20 +64,20 @@ class Stage:
 
     def originals(self, steps: int) -> list[Any]:
         """What an evaluation of this length is about: all of a vector's members, since they may
-        differ, and otherwise as many as leave each lane long enough."""
+        differ, and otherwise as many as leave each copy long enough."""
         bare = self._bare
         if self.own is not None:
-            return lanes_of(self.own)
+            return envs_in(self.own)
         if type(bare) in NATIVE:
-            return [SimulatedVectorEnv(bare.recipe, min(bare.num_envs, lanes_for(steps)))]
+            return [SimulatedVectorEnv(bare.recipe, min(bare.num_envs, copies_for(steps)))]
         if isinstance(bare, VectorEnv):
-            return lanes_of(bare)
-        # Ours have no calendar, so short lanes miss nothing.
-        count = lanes_for(steps) if type(bare) is SimulatedEnv else max(1, steps // LONG_LANE)
+            return envs_in(bare)
+        # Ours have no calendar, so short copies miss nothing.
+        count = copies_for(steps) if type(bare) is SimulatedEnv else max(1, steps // LONG_STREAM)
         return list(map(layers.without_onlookers, self.envs[:count]))
 
     @contextmanager
-    def lanes(self, steps: int, is_last: bool) -> Iterator[list[Any]]:
+    def scoring_envs(self, steps: int, is_last: bool) -> Iterator[list[Any]]:
         """`originals`, or stand-ins while the run still needs those. Empty if there are none."""
         originals = self.originals(steps)
         # Copied afresh each time, since a wrapper may learn along the way, as normalisers do.
@@ -118,7 +118,7 @@ class Stage:
         return None if self._can_copy is False else copies_of(envs)
 
 
-def lanes_of(env: Any) -> list[Any]:
+def envs_in(env: Any) -> list[Any]:
     """Single environments, or one vector that hides its members. Recording wrappers are off."""
     return list(map(layers.without_onlookers, layers.members(env) or [env]))
 

@@ -15,11 +15,11 @@ SOURCES = 100  # pairs
 
 def break_down(session: Session, policy: np.ndarray | None) -> dict[str, Any] | None:
     """By name, as plain values. None if the run has no regret."""
-    task, ledger = session.task, session.driver.ledger
+    task, tracker = session.task, session.driver.tracker
     model, optimum = task.model, task.optimum
     if not model or not optimum or "regret" not in session.driver.measure():
         return None
-    (visits, regret), is_best = ledger.by_pair(), optimum.is_best & model.available
+    (visits, regret), is_best = tracker.by_pair(), optimum.is_best & model.available
     begun = np.flatnonzero(model.start)
 
     def names(actions: np.ndarray) -> list[str]:

@@ -9,7 +9,9 @@ def describe_evaluation(session: Session) -> dict[str, Any] | None:
     """As plain values. None if it was exact, and the policy cannot be drawn."""
     found, kept = session.evaluator.latest, dict[str, Any]()
     if found.blocks is not None:
-        kept["blocks"] = [[float(f"{x:.10g}") for x in lane] for lane in found.blocks.T.tolist()]
+        kept["blocks"] = [
+            [float(f"{x:.10g}") for x in env_index] for env_index in found.blocks.T.tolist()
+        ]
     elif found.returns:
         kept |= {"returns": found.returns, "lengths": found.lengths}
     if visits := session.evaluator.visits(session.steps):

@@ -115,7 +115,7 @@ def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
     policy = None
     if model and player.lists_policy:
         policy = player.agent.policy()
-        write_policy(path / "policy.csv", model, policy, session.driver.ledger.by_pair()[0])
+        write_policy(path / "policy.csv", model, policy, session.driver.tracker.by_pair()[0])
     summary = result.summary() | {
         "label": cell.label,
         "env": cell.env_label,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from olq_torch.agents.habit import HabitAgent
+from olq_torch.agents.recent_actions import RecentActionAgent
 from olq_torch.agents.rewards import AgentOptions, RewardScale
 from olq_torch.envs.task import Task
 from olq_torch.mdp.solving.hitting import best_available
@@ -24,7 +24,7 @@ _PASSED_ON = (
 )
 
 
-class TabularOLQ(HabitAgent):
+class TabularOLQ(RecentActionAgent):
     """Optimistic Q-learning in our practical setting. It learns fast, and carries no proof."""
 
     Options: ClassVar[type[AgentOptions]] = PracticalOptions

@@ -6,8 +6,8 @@ import numpy as np
 
 from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot, larger, smaller
-from olq_torch.core.lanes import WIDTH, any_above, load, maximum, repeat, shift, store
 from olq_torch.core.random import below
+from olq_torch.core.simd import WIDTH, any_above, load, maximum, repeat, shift, store
 from olq_torch.tabular import epochs, formulas, heuristics
 from olq_torch.tabular.tables import GEOMETRIC, LAST, LOWEST, MEAN, RECORD, Tables
 

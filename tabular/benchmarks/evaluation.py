@@ -27,7 +27,7 @@ from olq_torch.mdp.solving.episodic import policy_return
 from olq_torch.runner.scoring.long_run import score_pair, score_steps
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.scoring.tally import MOST_BLOCKS
-from olq_torch.runner.sources import lane_seed
+from olq_torch.runner.sources import env_seed
 
 SEEDS = range(1000, 1200)
 HEADER = "| System | Steps | Copies | Interval given | Covered or withheld | Flagged | Width |"
@@ -66,12 +66,14 @@ def longer_first(x: np.ndarray) -> Any:
 
 
 def blocks_of_each_seed(
-    recipe: Dynamics, rule: Callable, steps: int, lanes: int
+    recipe: Dynamics, rule: Callable, steps: int, num_envs: int
 ) -> list[np.ndarray]:
     """What `olq.evaluate` would see. Playing all seeds side by side is many times faster."""
-    length, env = steps // lanes, SimulatedVectorEnv(recipe, lanes * len(SEEDS))
-    firsts = (lane_seed(derive_seed(seed, Purpose.EVALUATION), 0) for seed in SEEDS)
-    seen, _ = env.reset(seed=[first + lane for first in firsts for lane in range(lanes)])
+    length, env = steps // num_envs, SimulatedVectorEnv(recipe, num_envs * len(SEEDS))
+    firsts = (env_seed(derive_seed(seed, Purpose.EVALUATION), 0) for seed in SEEDS)
+    seen, _ = env.reset(
+        seed=[first + env_index for first in firsts for env_index in range(num_envs)]
+    )
     size = math.ceil(length / MOST_BLOCKS)
     sums = np.zeros((length // size + 1, env.num_envs))
     for step in range(length):
@@ -83,17 +85,17 @@ def blocks_of_each_seed(
 def queue_row(name: str, recipe: Dynamics, steps: int, *rules: Callable) -> None:
     """With two rules, it is about their difference."""
     truth = -cost_of(recipe, rules[0]) + sum(cost_of(recipe, rule) for rule in rules[1:])
-    for lanes in (1, 8):
-        show(name, steps, lanes, queue_scores(recipe, steps, lanes, rules), truth)
+    for num_envs in (1, 8):
+        show(name, steps, num_envs, queue_scores(recipe, steps, num_envs, rules), truth)
 
 
-def queue_scores(recipe: Dynamics, steps: int, lanes: int, rules: tuple) -> list[Score]:
-    blocks = [blocks_of_each_seed(recipe, rule, steps, lanes) for rule in rules]
+def queue_scores(recipe: Dynamics, steps: int, num_envs: int, rules: tuple) -> list[Score]:
+    blocks = [blocks_of_each_seed(recipe, rule, steps, num_envs) for rule in rules]
     if len(rules) == 1:
         scores = list(map(score_steps, *blocks))
     else:
         scores = [difference for *_, difference in map(score_pair, *blocks)]
-    env = recipe.environment() if lanes == 1 else SimulatedVectorEnv(recipe, lanes)
+    env = recipe.environment() if num_envs == 1 else SimulatedVectorEnv(recipe, num_envs)
     real = olq.evaluate(env, rules[0], steps, SEEDS[0], against=(*rules, None)[1])
     real, ours = real.difference or real, scores[0]
     assert np.allclose([real.mean, real.low, real.high], [ours.mean, ours.low, ours.high])
@@ -106,7 +108,7 @@ def cost_of(recipe: Dynamics, rule: Callable) -> float:
     return exact_cost(recipe, rule)["cost"]
 
 
-def show(name: str, steps: int, lanes: int, scores: list[Score], truth: float) -> None:
+def show(name: str, steps: int, num_envs: int, scores: list[Score], truth: float) -> None:
     """A width is the median interval's, over that of one which knew the spread between seeds."""
     widths = [x.high - x.low for x in scores if x.has_interval]
     covered = sum(x.low <= truth <= x.high for x in scores)  # a withheld one is the whole line
@@ -114,7 +116,7 @@ def show(name: str, steps: int, lanes: int, scores: list[Score], truth: float) -
     needed = 2 * 1.96 * np.nanstd([x.mean for x in scores])
     width = f"{np.median(widths) / needed:.1f}" if widths and math.isfinite(truth) else "–"
     counts = f"{len(widths)} | {covered} | {flagged}"
-    print(f"| {name} | {steps:,} | {lanes} | {counts} | {width} |", flush=True)
+    print(f"| {name} | {steps:,} | {num_envs} | {counts} | {width} |", flush=True)
 
 
 def queues() -> None:

@@ -100,7 +100,7 @@ def test_what_is_shipped_scores_what_the_agent_does(reentrant, form):
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_action_values_with_a_fixed_batch_are_scored_in_any_number_of_lanes(size):
+def test_action_values_with_a_fixed_batch_are_scored_in_any_number_of_copies(size):
     module = agent_for(olq.make_env("criss-cross"), "dqn").export()
     program = torch.export.export(module, (torch.ones(size, 3),))
     env = gymnasium.make_vec("olq/CrissCross-v0", 4)

@@ -13,7 +13,7 @@ from olq_torch.certify.reduction import check_reduction
 from olq_torch.certify.verdict import Premise
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.mdp import FiniteMDP, averaged_bellman, load_mdp, policy_gain, solve, span
-from olq_torch.runner.sources import lane_seed
+from olq_torch.runner.sources import env_seed
 
 DENSE = SUITE / "dense_random.json"
 
@@ -115,7 +115,7 @@ def test_the_monitor_agrees_with_the_lemmas_written_out_in_full(bonus):
     (trial,) = observed.run_trials(mdp, options, T, [0])
     env = olq.make_env(mdp)
     agent, starts, history, optimism, upper = agent_for(env, "olq-paper", **options), {}, [], [], []
-    s = env.reset(seed=lane_seed(derive_seed(0, Purpose.ENVIRONMENT, 0), 0))[0]
+    s = env.reset(seed=env_seed(derive_seed(0, Purpose.ENVIRONMENT, 0), 0))[0]
     for _ in range(T + 1):
         starts.setdefault(agent.epoch, agent.v_target.numpy().copy())
         epoch, q, a = agent.epoch, agent.q.numpy().copy(), agent.act(s)

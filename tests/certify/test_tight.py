@@ -9,7 +9,7 @@ from olq_torch.certify import observed
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp import averaged_bellman, bellman
-from olq_torch.runner.sources import lane_seed
+from olq_torch.runner.sources import env_seed
 from tabular.benchmarks.optimism import failures, random_problem
 
 FAILING = 16  # a problem on which optimism fails with no bonus
@@ -28,7 +28,7 @@ def test_the_monitor_agrees_with_the_theorem_written_out(seed):
     env = olq.make_env(mdp)
     agent = agent_for(env, "olq-paper", **options)
     agent.prepare(describe_task(env), 300)
-    s = env.reset(seed=lane_seed(derive_seed(0, Purpose.ENVIRONMENT, 0), 0))[0]
+    s = env.reset(seed=env_seed(derive_seed(0, Purpose.ENVIRONMENT, 0), 0))[0]
     chain, margins = [agent.v_target.numpy().copy()], []
     for _ in range(301):
         if agent.epoch > len(chain):

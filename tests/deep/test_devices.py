@@ -93,13 +93,13 @@ def test_nor_does_any_preset_or_part(space, options):
     seen = (
         olq.envs.batches.Nested(dict(zip(space, seen, strict=True))) if len(seen) > 1 else seen[0]
     )
-    flags, lanes = torch.zeros(4, dtype=torch.bool, device="meta"), torch.arange(4).numpy()
+    flags, env_indices = torch.zeros(4, dtype=torch.bool, device="meta"), torch.arange(4).numpy()
     for _ in range(3):
-        actions = agent.act_round(seen, None, lanes)
+        actions = agent.act_vector(seen, None, env_indices)
         steps = olq.envs.rules.Steps(
-            seen, actions, flags.float(), seen, flags, flags, None, lanes, flags
+            seen, actions, flags.float(), seen, flags, flags, None, env_indices, flags
         )
-        agent.update_round(steps)
+        agent.update_vector(steps)
     assert agent.epoch > 2
 
 

@@ -17,21 +17,23 @@ def agent_with(**options):
     return olq.make_agent("olq-deep", Box(0, 20, (1,)), Discrete(3), **OPTIONS | options)
 
 
-def walk(masks, size, seed=0, lane=0):
+def walk(masks, size, seed=0, env_index=0):
     """Steps between readings at random, where x has the actions `masks[x % 3]`."""
     rng = np.random.default_rng(seed)
     path = rng.integers(21, size=size + 1).tolist()
     actions = [int(rng.choice(np.flatnonzero(masks[x % 3]))) for x in path]
     return [
-        Step([x], a, x / 10 + a, [y], next_mask=masks[y % 3], lane=lane)
+        Step([x], a, x / 10 + a, [y], next_mask=masks[y % 3], env_index=env_index)
         for x, a, y in zip(path, actions, path[1:], strict=False)
     ]
 
 
 def test_replay_keeps_each_steps_own_mask_also_when_full_and_loaded():
     agent, loaded = (agent_with(replay_size=50, learning_starts=999) for _ in range(2))
-    lanes = [walk(ALL_BUT_ONE, 40, seed=lane, lane=lane) for lane in range(2)]
-    agent.update_batch([step for pair in zip(*lanes, strict=True) for step in pair])
+    env_indices = [
+        walk(ALL_BUT_ONE, 40, seed=env_index, env_index=env_index) for env_index in range(2)
+    ]
+    agent.update_batch([step for pair in zip(*env_indices, strict=True) for step in pair])
     loaded.load_state_dict(through_disk(agent.state_dict()))
     for replay in (agent.replay, loaded.replay):
         seen = replay.read(range(50), steps=3)

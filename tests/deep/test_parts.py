@@ -146,15 +146,17 @@ def test_a_refit_forgets_the_heads_and_solves_a_table():
 
 
 @pytest.mark.parametrize("name", ["olq-deep", "dqn", "boot-dqn"])
-def test_a_round_of_steps_may_come_in_pieces(name):
+def test_a_vector_step_may_come_in_pieces(name):
     rng = np.random.default_rng(0)
     seen = rng.uniform(-1, 1, (28, 3))
-    steps = [Step(seen[t], t % 2, t**2, seen[t + 4], t % 7 == 0, lane=t % 4) for t in range(24)]
+    steps = [
+        Step(seen[t], t % 2, t**2, seen[t + 4], t % 7 == 0, env_index=t % 4) for t in range(24)
+    ]
     states = []
     for size in (1, 2, 4):
         agent = olq.make_agent(name, SPACE, Discrete(2), learning_starts=4, train_every=5)
         for start in range(0, 24, size):
-            agent.update_round(Steps.of(steps[start : start + size]), (start + size) % 4 == 0)
+            agent.update_vector(Steps.of(steps[start : start + size]), (start + size) % 4 == 0)
         states.append(plain(agent.state_dict()))
     assert states[0] == states[1] == states[2]
 

@@ -59,7 +59,7 @@ def test_a_transition_carries_its_own_discount():
 
 
 @pytest.mark.parametrize("name", ["olq-deep", "dqn", "boot-dqn"])
-def test_a_vector_of_dict_observations_is_stored_lane_by_lane(name):
+def test_a_vector_of_dict_observations_is_stored_copy_by_copy(name):
     space = Dict(a=Discrete(50), b=Box(-1, 1, (2,)))
     envs = gymnasium.vector.SyncVectorEnv([lambda: Bandit(space)] * 3)
     agent = agent_for(envs.envs[0], name, multi_step=1)

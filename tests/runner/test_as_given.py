@@ -285,7 +285,7 @@ def test_a_normaliser_out_of_reach_is_refused_before_training():
 
 
 class SameStep(VectorEnv):
-    """Two lanes, which restart in the step that ends an episode."""
+    """Two copies, which restart in the step that ends an episode."""
 
     def __init__(self, is_declared, key, pay=(10.0, 1.0, 1.0)):
         self.num_envs, self.key, self.pay = 2, key, pay

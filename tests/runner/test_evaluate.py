@@ -22,9 +22,9 @@ def said(score):
     return " ".join(score.notes)
 
 
-def hidden(make, lanes, **options):
+def hidden(make, num_envs, **options):
     """A vector environment that must be stepped as one."""
-    return VectorWrapper(SyncVectorEnv([make] * lanes, **options))
+    return VectorWrapper(SyncVectorEnv([make] * num_envs, **options))
 
 
 class Locked(Queue):

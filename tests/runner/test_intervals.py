@@ -9,12 +9,12 @@ from olq_torch.runner.scoring.long_run import score_pair, score_steps
 SEEDS = range(11, 111)
 
 
-def queue_rewards(load, steps, lanes, seed):
+def queue_rewards(load, steps, num_envs, seed):
     """Minus the length of an M/M/1 queue that starts empty, in blocks, by Lindley's recursion."""
-    arrives = np.random.default_rng(seed).random((steps // lanes, lanes)) < load / (1 + load)
+    arrives = np.random.default_rng(seed).random((steps // num_envs, num_envs)) < load / (1 + load)
     walk = np.cumsum(2 * arrives - 1, axis=0)
     lengths = walk - np.minimum.accumulate(walk.clip(max=0))
-    return -lengths.reshape(min(250, len(lengths)), -1, lanes).mean(axis=1)
+    return -lengths.reshape(min(250, len(lengths)), -1, num_envs).mean(axis=1)
 
 
 def share(flags):
@@ -22,11 +22,11 @@ def share(flags):
 
 
 @pytest.mark.parametrize(
-    ("load", "lanes", "least_given"),
+    ("load", "num_envs", "least_given"),
     [(0.5, 1, 0.95), (0.5, 40, 0.95), (0.8, 1, 0.9), (0.8, 8, 0.9), (0.95, 1, 0), (0.95, 8, 0)],
 )
-def test_intervals_cover_a_stable_queue(load, lanes, least_given):
-    scores = [score_steps(queue_rewards(load, 40_000, lanes, seed)) for seed in SEEDS]
+def test_intervals_cover_a_stable_queue(load, num_envs, least_given):
+    scores = [score_steps(queue_rewards(load, 40_000, num_envs, seed)) for seed in SEEDS]
     assert share(x.low <= -load / (1 - load) <= x.high for x in scores) >= 0.93
     assert share(x.has_interval for x in scores) >= least_given
     assert share(not x.has_settled for x in scores) <= 0.05
@@ -35,20 +35,20 @@ def test_intervals_cover_a_stable_queue(load, lanes, least_given):
         assert np.median([x.high - x.low for x in scores]) < 1.7 * needed
 
 
-@pytest.mark.parametrize("lanes", [1, 8, 40])
-def test_an_unstable_queue_is_flagged(lanes):
-    scores = [score_steps(queue_rewards(1.1, 40_000, lanes, seed)) for seed in SEEDS[:30]]
+@pytest.mark.parametrize("num_envs", [1, 8, 40])
+def test_an_unstable_queue_is_flagged(num_envs):
+    scores = [score_steps(queue_rewards(1.1, 40_000, num_envs, seed)) for seed in SEEDS[:30]]
     assert not any(x.has_settled or x.has_interval for x in scores)
     assert "still falling" in scores[0].notes[0]
 
 
-def test_one_lane_that_runs_away_is_enough():
+def test_one_copy_that_runs_away_is_enough():
     blocks = queue_rewards(0.5, 40_000, 8, 11)
     blocks[:, :1] = queue_rewards(1.3, 5000, 1, 11)
     assert not score_steps(blocks).has_settled
 
 
-def test_many_short_lanes_share_a_bias_and_get_no_interval():
+def test_many_short_copies_share_a_bias_and_get_no_interval():
     scores = [score_steps(queue_rewards(0.9, 100_000, 400, seed)) for seed in SEEDS[:10]]
     assert all(x.mean > -8 and not x.has_interval for x in scores)  # the truth is −9
 
@@ -69,23 +69,23 @@ def test_rare_large_costs(events, least_given):
     assert share(x.has_interval for x in scores) >= least_given
 
 
-def test_a_season_that_all_lanes_share_widens_the_interval():
+def test_a_season_that_all_copies_share_widens_the_interval():
     season = np.sin(np.arange(256) / 5.3)[:, None]
     for seed in SEEDS[:10]:
         score = score_steps(season + np.random.default_rng(seed).normal(size=(256, 64)))
         assert score.low < 0 < score.high
 
 
-def test_lanes_that_all_end_at_the_top_of_a_season_get_no_interval():
+def test_copies_that_all_end_at_the_top_of_a_season_get_no_interval():
     rates = 5 + 2 * np.sin(2 * np.pi * np.arange(3125) / 8760)
     for seed in SEEDS[:20]:
         costs = np.random.default_rng(seed).poisson(rates[:, None], (3125, 8))
         assert not score_steps(-costs.reshape(-1, 5, 8).mean(axis=1)).has_interval
 
 
-def test_identical_lanes_count_once():
-    lane = queue_rewards(0.5, 10_000, 1, 11)
-    assert score_steps(np.tile(lane, 8)) == score_steps(lane)
+def test_identical_copies_count_once():
+    env_index = queue_rewards(0.5, 10_000, 1, 11)
+    assert score_steps(np.tile(env_index, 8)) == score_steps(env_index)
 
 
 def test_a_steady_gap_between_drifting_systems_gets_no_interval():
@@ -102,8 +102,8 @@ def test_the_correlation_time_of_an_autoregression():
 
 
 def test_episodes_count_by_when_they_began():
-    lanes, lengths = np.array([0, 0, 1, 0, 0]), np.array([1, 2, 4, 3, 2])
-    # Lane 1 has an episode under way since step 4, so lane 0's from step 6 does not count.
-    sample = episodes.fair_sample(lanes, 10.0 * lengths, lengths, played=np.array([9, 9]))
+    num_envs, lengths = np.array([0, 0, 1, 0, 0]), np.array([1, 2, 4, 3, 2])
+    # Copy 1 has an episode under way since step 4, so copy 0's from step 6 does not count.
+    sample = episodes.fair_sample(num_envs, 10.0 * lengths, lengths, played=np.array([9, 9]))
     assert sample.is_fair and sample.lengths.tolist() == [1, 2, 3, 4]
-    assert not episodes.fair_sample(lanes, 10.0 * lengths, lengths, np.array([9, 9, 9])).is_fair
+    assert not episodes.fair_sample(num_envs, 10.0 * lengths, lengths, np.array([9, 9, 9])).is_fair

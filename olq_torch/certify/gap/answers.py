@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from olq_torch.agents.habit import HabitAgent
+from olq_torch.agents.recent_actions import RecentActionAgent
 from olq_torch.core.errors import InputError
 from olq_torch.envs.spaces import Indexer
 from olq_torch.runner.scoring.policies import as_policy
@@ -17,7 +17,7 @@ class Answers:
 
     def __init__(self, policy: Any, states: Indexer, actions: Indexer, seed: int) -> None:
         self._states, self._actions, self._rng = states, actions, np.random.default_rng(seed)
-        self._never_varies = isinstance(policy, HabitAgent)  # and is slow to ask
+        self._never_varies = isinstance(policy, RecentActionAgent)  # and is slow to ask
         self._chances = _checked(policy, states, actions) if type(policy) is np.ndarray else None
         if self._chances is None:
             self._policy = as_policy(policy, states.space, actions.space)
@@ -27,9 +27,9 @@ class Answers:
         count = min(count, MOST_AT_ONCE)
         if self._chances is not None:
             return self._rng.choice(self._actions.size, count, p=self._chances[state])
-        lanes = np.arange(1 if self._never_varies else count)
-        masks = None if allowed.all() else np.tile(allowed, (len(lanes), 1))
-        chosen = self._policy([self._states.element(state)] * len(lanes), masks, lanes)
+        env_indices = np.arange(1 if self._never_varies else count)
+        masks = None if allowed.all() else np.tile(allowed, (len(env_indices), 1))
+        chosen = self._policy([self._states.element(state)] * len(env_indices), masks, env_indices)
         return np.resize(self._actions.indices(chosen), count)
 
 

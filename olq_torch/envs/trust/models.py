@@ -10,7 +10,7 @@ from gymnasium.spaces import Discrete
 
 from olq_torch.core.errors import InputError
 from olq_torch.envs import layers
-from olq_torch.envs.offers import mask_method
+from olq_torch.envs.mask_sources import mask_method
 from olq_torch.envs.spaces import Indexer, is_finite
 from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.model import FiniteMDP
@@ -39,7 +39,7 @@ class Trust(NamedTuple):
     can_simulate: bool = False  # the compiled loop may stand in for the environment
     needs_watching: bool = False  # it rests on observation, so the run's steps are checked too
     allows_noise: bool = False  # in that check, its rewards may be the means of noisy ones
-    offers_masks: bool = False  # as far as is known before a run
+    gives_masks: bool = False  # as far as is known before a run
 
 
 def find_model(envs: Sequence[Any], time_outs: bool, masks: bool) -> Trust:
@@ -80,13 +80,13 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     known = layers.steps_by_known_code(base)
     skippable = all(type(w) in layers.INERT for w in wrappers)
     skippable &= getattr(base, "render_mode", None) != "human"
-    offers_masks = known and (hasattr(base, "action_mask") or bool(mask_method(env)))  # as Taxi
-    if known and not strangers and not (masks and offers_masks):
-        return Trust(model, can_simulate=skippable, offers_masks=offers_masks)
+    gives_masks = known and (hasattr(base, "action_mask") or bool(mask_method(env)))  # as Taxi
+    if known and not strangers and not (masks and gives_masks):
+        return Trust(model, can_simulate=skippable, gives_masks=gives_masks)
     if known and not strangers and not mask_method(env) and layers.has_taxis_masks(base):
         allowed = np.array([base.action_mask(s) for s in range(model.states)], np.bool_)
         masked = model.restricted(allowed | ~model.restricted(allowed).reachable[:, None])
-        return Trust(masked, can_simulate=skippable, offers_masks=True)
+        return Trust(masked, can_simulate=skippable, gives_masks=True)
 
     # These need torch, which `olq inspect` can mostly do without.
     from olq_torch.envs.copies import faithful_copy
@@ -118,7 +118,7 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
         can_simulate=skippable and (known or (declares and report.is_exact)),
         needs_watching=not known or bool(strangers),
         allows_noise=allows_noise,
-        offers_masks=report.offers_masks,
+        gives_masks=report.gives_masks,
     )
 
 

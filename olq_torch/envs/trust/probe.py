@@ -7,8 +7,8 @@ import numpy as np
 from olq_torch.core.errors import InputError
 from olq_torch.envs import calls
 from olq_torch.envs.layers import time_limit
+from olq_torch.envs.mask_sources import find_mask, mask_method
 from olq_torch.envs.masks import read_mask
-from olq_torch.envs.offers import mask_method, offered_mask
 from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.snapshot import snapshot
 from olq_torch.envs.spaces import Indexer
@@ -27,7 +27,7 @@ class Report(NamedTuple):
     is_complete: bool  # all that can be reached was tried
     is_exact: bool  # and simulating the model is the same as stepping the environment
     allowed: np.ndarray  # [S, A], as the environment's masks had it
-    offers_masks: bool
+    gives_masks: bool
 
 
 def probe(env: Any, evidence: Evidence, time_outs: bool, masks: bool) -> Report | None:
@@ -57,7 +57,7 @@ def probe(env: Any, evidence: Evidence, time_outs: bool, masks: bool) -> Report 
         is_complete=complete and steps >= least,
         is_exact=complete and not remembers and not evidence.unlisted_reward,
         allowed=walk.allowed,
-        offers_masks=walk.saw_a_mask,
+        gives_masks=walk.saw_a_mask,
     )
 
 
@@ -143,7 +143,7 @@ class _Walk:
 
     def _arrive(self, s: int, observation: Any, info: dict[str, Any]) -> None:
         self._s = s
-        offered = offered_mask(observation, info, self._method if self._masks else None, False)
+        offered = find_mask(observation, info, self._method if self._masks else None, False)
         self.saw_a_mask |= offered is not None or self._method is not None
         mask = read_mask(offered, self._actions) if self._masks else None
         if mask is None:

@@ -23,10 +23,10 @@ from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.episodes import score_episode_gaps, score_episodes
 from olq_torch.runner.scoring.long_run import move_together, score_pair, score_steps
-from olq_torch.runner.scoring.play import Played, lanes_for, play
+from olq_torch.runner.scoring.play import Played, copies_for, play
 from olq_torch.runner.scoring.policies import Contestant, as_contestant, is_agent
 from olq_torch.runner.scoring.score import Score
-from olq_torch.runner.stage import copies_of, lanes_of, refuse_if_training
+from olq_torch.runner.stage import copies_of, envs_in, refuse_if_training
 
 PER_STEP_NOTE = "No episode ended, so this is the reward per step."
 
@@ -81,11 +81,11 @@ def evaluate(
                 for each in contestants
             ]
 
-        envs = lanes_of(first)
+        envs = envs_in(first)
         if make and not isinstance(first, VectorEnv) and _gain_from_batches(contestants):
-            envs += [make() for _ in range(lanes_for(options.steps) - 1)]
+            envs += [make() for _ in range(copies_for(options.steps) - 1)]
             plays = play_all(envs)
-            # Lanes that share a calendar or their draws tell less than one long stream does.
+            # Copies that share a calendar or their draws tell less than one long stream does.
             if any(move_together(played.tally.blocks()) for played in plays):
                 plays = play_all([make()])
         else:
@@ -134,13 +134,13 @@ def _gain_from_batches(contestants: list[Contestant]) -> bool:
 
 
 @contextmanager
-def spare_lanes(env: Any, count: int) -> Iterator[list[Any]]:
+def spare_envs(env: Any, count: int) -> Iterator[list[Any]]:
     """Environments that may be used up: a vector's members, or up to `count` single ones."""
     with _opened(env) as (first, make):
         if not make:
-            yield _spare(lanes_of(first))
+            yield _spare(envs_in(first))
         elif isinstance(first, VectorEnv):
-            yield lanes_of(first)
+            yield envs_in(first)
         else:
             yield [first, *(make() for _ in range(count - 1))]
 

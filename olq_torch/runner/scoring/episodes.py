@@ -38,7 +38,7 @@ CONSTANT_NOTE = (
 
 
 class Episodes(NamedTuple):
-    """Those that count. A key stands for a lane and an episode's number in it."""
+    """Those that count. A key stands for a copy and an episode's number in it."""
 
     keys: Array
     returns: Array
@@ -46,23 +46,23 @@ class Episodes(NamedTuple):
     is_fair: bool = True  # False if long episodes are missing for being long
 
 
-def fair_sample(lanes: Array, returns: Array, lengths: Array, played: Array) -> Episodes:
-    """From the episodes that ended, in order of time, and the steps that each lane has played.
+def fair_sample(env_indices: Array, returns: Array, lengths: Array, played: Array) -> Episodes:
+    """From the episodes that ended, in order of time, and the steps that each copy has played.
 
     To count all that ended would favour short ones. So they count by when they began: before the
     earliest of those that are still under way.
     """
-    order = np.argsort(lanes, kind="stable")
-    lanes, returns, lengths = lanes[order], returns[order], lengths[order]
-    first = np.searchsorted(lanes, lanes)
-    numbers, before = np.arange(len(lanes)) - first, np.cumsum(lengths) - lengths
-    keys, begun = lanes * 2**40 + numbers, before - before[first]
-    open_since = np.bincount(lanes, lengths, len(played))
+    order = np.argsort(env_indices, kind="stable")
+    env_indices, returns, lengths = env_indices[order], returns[order], lengths[order]
+    first = np.searchsorted(env_indices, env_indices)
+    numbers, before = np.arange(len(env_indices)) - first, np.cumsum(lengths) - lengths
+    keys, begun = env_indices * 2**40 + numbers, before - before[first]
+    open_since = np.bincount(env_indices, lengths, len(played))
     if not open_since.all() or (played - open_since).max() > 3 * lengths.max():
         return Episodes(keys, returns, lengths, is_fair=False)
     counts = begun < open_since.min()
     if not is_constant(returns) and np.array_equal(returns, returns[numbers]):
-        counts &= lanes == 0  # copies that never differ count as one
+        counts &= env_indices == 0  # copies that never differ count as one
     return Episodes(keys[counts], returns[counts], lengths[counts])
 
 

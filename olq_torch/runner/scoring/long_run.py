@@ -1,6 +1,6 @@
 """The long-run reward per step, from rewards that begin unsettled and are correlated in time.
 
-The input is [blocks, lanes]: the mean rewards of equal stretches of time, in each of several
+The input is [blocks, envs]: the mean rewards of equal stretches of time, in each of several
 independent copies of the system.
 """
 
@@ -22,8 +22,8 @@ from olq_torch.runner.scoring.score import (
 WARM_UPS = (0.1, 0.25, 0.5)  # shares of the run that may be left out
 BATCHES = 16
 LEAST_BLOCKS = 20
-# In correlation times: the warm-up, what is kept of each lane, and what is kept in all.
-LEAST_WARM_UP, LEAST_LANE, LEAST_TOTAL = 3.0, 4.0, 35.0
+# In correlation times: the warm-up, what is kept of each copy, and what is kept in all.
+LEAST_WARM_UP, LEAST_STREAM, LEAST_TOTAL = 3.0, 4.0, 35.0
 DOUBT = 25.0  # with this many correlation times in all, the error would be doubled
 CLEAR_TREND, LIKELY_TREND, FAINT_TREND = 4.0, 3.2, 1.5  # standard errors
 
@@ -35,7 +35,7 @@ SHORT_NOTE = (
     "The evaluation is too short for an honest interval, given how long the rewards stay "
     "correlated. Give it more steps."
 )
-SHORT_LANES_NOTE = (
+SHORT_COPIES_NOTE = (
     "Each copy of the environment ran too briefly to forget how it began, so there is no honest "
     "interval. Give the evaluation more steps, or fewer copies."
 )
@@ -56,12 +56,12 @@ def score_steps(blocks: Array, warm_up: float | None = None) -> Score:
     kept = _after(blocks, warm_up or choose_warm_up(blocks))
     mean = float(kept.mean())
     if len(blocks) < LEAST_BLOCKS:
-        return Score(mean, notes=(SHORT_NOTE if blocks.shape[1] == 1 else SHORT_LANES_NOTE,))
+        return Score(mean, notes=(SHORT_NOTE if blocks.shape[1] == 1 else SHORT_COPIES_NOTE,))
     if is_constant(kept):
         return Score(mean, *interval(mean, 0, 1, 0), notes=(CONSTANT_NOTE,))
     memory = correlation_time(kept - mean)
     objection = _objection(blocks, kept, memory)
-    if trend := _drift(blocks, is_short=objection in (SHORT_NOTE, SHORT_LANES_NOTE)):
+    if trend := _drift(blocks, is_short=objection in (SHORT_NOTE, SHORT_COPIES_NOTE)):
         note = DRIFT_NOTE.format("rising" if trend > 0 else "falling")
         return Score(mean, has_settled=False, notes=(note,))
     if objection:
@@ -92,7 +92,7 @@ def choose_warm_up(blocks: Array) -> float:
     It judges by blocks that are left out either way. To drop blocks because they look unusual
     would drop a queue's long excursions, and flatter it.
     """
-    # Many lanes shrink the noise, and leave the bias of their common start as large as it was.
+    # Many copies shrink the noise, and leave the bias of their common start as large as it was.
     if len(blocks) < LEAST_BLOCKS or blocks.shape[1] > BATCHES:
         return WARM_UPS[-1]
     late = _after(blocks, WARM_UPS[-1])
@@ -132,20 +132,20 @@ def keeps_falling(late: Array) -> bool:
 
 
 def move_together(blocks: Array) -> bool:
-    """Whether the lanes share a pattern in time, such as a season, by an analysis of variance."""
+    """Whether the copies share a pattern in time, such as a season, by an analysis of variance."""
     means = _batch_means(_after(blocks, WARM_UPS[0]), 2 * BATCHES)
-    (times, lanes), residuals = means.shape, means - means.mean(axis=0)
-    if min(times, lanes) < 2 or is_constant(means):
+    (times, num_envs), residuals = means.shape, means - means.mean(axis=0)
+    if min(times, num_envs) < 2 or is_constant(means):
         return False
-    shared, own = lanes * residuals.mean(axis=1).var(), residuals.var(axis=1, ddof=1).mean()
-    return not own or bool(fdtrc(times - 1, (times - 1) * (lanes - 1), shared / own) < 1e-3)
+    shared, own = num_envs * residuals.mean(axis=1).var(), residuals.var(axis=1, ddof=1).mean()
+    return not own or bool(fdtrc(times - 1, (times - 1) * (num_envs - 1), shared / own) < 1e-3)
 
 
 def _objection(blocks: Array, kept: Array, memory: float) -> str:
     if kept.size < LEAST_TOTAL * memory:
         return SHORT_NOTE
-    if len(kept) < LEAST_LANE * memory or _were_still_moving(blocks, kept, memory):
-        return SHORT_LANES_NOTE
+    if len(kept) < LEAST_STREAM * memory or _were_still_moving(blocks, kept, memory):
+        return SHORT_COPIES_NOTE
     for seen in (kept, _after(blocks, WARM_UPS[0])):  # a long warm-up may hold the only such event
         if abs(skewness(seen)) > MOST_SKEW * math.sqrt(seen.size):
             return RARE_NOTE
@@ -153,17 +153,17 @@ def _objection(blocks: Array, kept: Array, memory: float) -> str:
 
 
 def _were_still_moving(blocks: Array, kept: Array, memory: float) -> bool:
-    """Whether all lanes, until even the longest warm-up ended, were far from where they went on.
+    """Whether all copies, until even the longest warm-up ended, were far from where they went on.
 
     What follows may then be the top of a season, which looks level.
     """
-    lanes, end = blocks.shape[1], _start(blocks, WARM_UPS[-1])
-    if lanes == 1 or len(kept) > len(blocks) - end:
+    num_envs, end = blocks.shape[1], _start(blocks, WARM_UPS[-1])
+    if num_envs == 1 or len(kept) > len(blocks) - end:
         return False
     last = blocks[end // 2 : end]
     shifts = last.mean(axis=0) - kept.mean(axis=0)
     within = kept.var() * memory * (1 / last.size + 1 / kept.size)
-    return bool(abs(shifts.mean()) > CLEAR_TREND * math.sqrt(max(within, shifts.var() / lanes)))
+    return bool(abs(shifts.mean()) > CLEAR_TREND * math.sqrt(max(within, shifts.var() / num_envs)))
 
 
 def _drift(blocks: Array, is_short: bool) -> float:
@@ -180,7 +180,7 @@ def _drift(blocks: Array, is_short: bool) -> float:
 
 
 def _trend(blocks: Array) -> float:
-    """The slope that the lanes share, in standard errors."""
+    """The slope that the copies share, in standard errors."""
     if is_constant(blocks):
         return 0.0
     time = np.arange(len(blocks)) - (len(blocks) - 1) / 2
@@ -194,7 +194,7 @@ def _trend(blocks: Array) -> float:
 
 
 def _runaway(late: Array) -> float:
-    """The trend of a lane that has left the usual ones far behind, or 0."""
+    """The trend of a copy that has left the usual ones far behind, or 0."""
     distances = np.abs(late.mean(axis=0) - np.median(late))
     is_far = distances.max() > 30 * np.median(late.std(axis=0))
     return _trend(late[:, [distances.argmax()]]) if is_far else 0.0
@@ -204,10 +204,10 @@ def _standard_error(residuals: Array, memory: float) -> tuple[float, float]:
     """With its degrees of freedom. Each estimate sees what another may miss, so the largest holds.
 
     The correlation time is the steadiest. A few long batches also catch a slow, faint swell. And
-    stretches of time across all lanes catch what the lanes share, such as a season.
+    stretches of time across all copies catch what the copies share, such as a season.
     """
-    lanes = residuals.shape[1]
-    batches = _batch_means(residuals, math.ceil(BATCHES / lanes))
+    num_envs = residuals.shape[1]
+    batches = _batch_means(residuals, math.ceil(BATCHES / num_envs))
     variances = [
         (residuals**2).mean() * memory / residuals.size,
         batches.var(ddof=1) / batches.size,

@@ -27,8 +27,8 @@ class ModulePolicy:
         self._program = _Program(module) if hasattr(module, "range_constraints") else None
         self._takes_mask = "mask" in inspect.signature(module.forward).parameters
 
-    def __call__(self, observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
-        shape = len(lanes), self._actions.size
+    def __call__(self, observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
+        shape = len(env_indices), self._actions.size
         allowed = None if masks is None else allowed_by(masks)
         # The flags are set directly, since a module from `torch.export` refuses `eval`.
         for part in self._in_training:
@@ -39,8 +39,8 @@ class ModulePolicy:
         finally:
             for part in self._in_training:
                 part.__dict__["training"] = True
-        if self._are_actions(output, len(lanes)):
-            return batches.from_vector(self._actions.space, output, len(lanes))
+        if self._are_actions(output, len(env_indices)):
+            return batches.from_vector(self._actions.space, output, len(env_indices))
         if not isinstance(output, torch.Tensor) or output.shape != shape:
             found = list(output.shape) if isinstance(output, torch.Tensor) else brief(output)
             raise InputError(
@@ -56,12 +56,12 @@ class ModulePolicy:
         best = scores.argmax(axis=1)
         return best if self._is_plain else self._actions.elements(best)
 
-    def _are_actions(self, output: Any, lanes: int) -> bool:
+    def _are_actions(self, output: Any, num_envs: int) -> bool:
         space = self._actions.space
         if space.shape is None:
             return isinstance(output, dict | tuple | list)
         is_whole = isinstance(output, torch.Tensor) and not output.is_floating_point()
-        return is_whole and output.shape == (lanes, *space.shape)
+        return is_whole and output.shape == (num_envs, *space.shape)
 
     def _output(self, observations: Batch, allowed: Mask, shape: tuple[int, int]) -> Any:
         inputs = [self._tensors(self._space, observations)]

@@ -1,6 +1,6 @@
 """Playing a policy in environments as they are: for a budget of steps, or a number of episodes.
 
-Each lane is seeded once, and is then one stream of play.
+Each copy is seeded once, and is then one stream of play.
 """
 
 import dataclasses
@@ -12,18 +12,18 @@ import numpy as np
 
 from olq_torch.envs import layers
 from olq_torch.envs.task import Task
-from olq_torch.runner.rounds import Round
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.long_run import keeps_falling
 from olq_torch.runner.scoring.policies import Contestant
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.scoring.streams import in_streams
 from olq_torch.runner.scoring.tally import Tally
-from olq_torch.runner.sources import Policy, Source, lane_seed
+from olq_torch.runner.sources import Policy, Source, env_seed
+from olq_torch.runner.vector_steps import VectorStep
 
-# Lanes let a network act in batches. But each needs a warm-up of its own.
-USUAL_LANES, SHORTEST_LANE = 8, 2500
-MOST_LANES, LONG_LANE = 64, 100_000
+# Copies let a network act in batches. But each needs a warm-up of its own.
+USUAL_COPIES, SHORTEST_STREAM = 8, 2500
+MOST_COPIES, LONG_STREAM = 64, 100_000
 
 LIFTED_NOTE = (
     "The time limit of {:,} steps was lifted for the evaluation, since the environment's model "
@@ -43,7 +43,7 @@ STAND_IN_NOTE = (
 )
 OWN_REWARDS_NOTE = "The score is in the environment's own rewards, before NormalizeReward."
 
-Watch = Callable[[Round], None]
+Watch = Callable[[VectorStep], None]
 
 
 class Played(NamedTuple):
@@ -64,9 +64,9 @@ class PlayedEpisodes(NamedTuple):
     notes: tuple[str, ...]
 
 
-def lanes_for(steps: int) -> int:
-    few = min(steps // SHORTEST_LANE, USUAL_LANES)
-    return max(1, few, min(steps // LONG_LANE, MOST_LANES))
+def copies_for(steps: int) -> int:
+    few = min(steps // SHORTEST_STREAM, USUAL_COPIES)
+    return max(1, few, min(steps // LONG_STREAM, MOST_COPIES))
 
 
 def play(
@@ -81,13 +81,13 @@ def play(
     """`envs` are single environments, or one vector environment. They are reset, and used up."""
 
     def job(sources: Sequence[Source], policy: Policy) -> tuple[Tally, bool]:
-        lanes = sum(len(source.lanes) for source in sources)
-        tally, budget = Tally(lanes, max(steps // lanes, 1)), steps // len(sources)
+        num_envs = sum(len(source.env_indices) for source in sources)
+        tally, budget = Tally(num_envs, max(steps // num_envs, 1)), steps // len(sources)
         for place, source in enumerate(sources):
-            source.start(lane_seed(seed, 0) + place)
-            while not source.steps or source.steps + len(source.lanes) <= budget:
+            source.start(env_seed(seed, 0) + place)
+            while not source.steps or source.steps + len(source.env_indices) <= budget:
                 moves = source.play(policy)
-                tally.add(moves._replace(lanes=moves.lanes + place) if place else moves)
+                tally.add(moves._replace(env_indices=moves.env_indices + place) if place else moves)
                 if watch:
                     watch(moves)
         return tally, any(source.reader.stood_in for source in sources)
@@ -116,17 +116,17 @@ def play_episodes(
     seed: int,
     watch: Watch,
 ) -> PlayedEpisodes:
-    """At least `wanted` episodes, and as many in each lane. One is given up after `cap` steps."""
+    """At least `wanted` episodes, and as many in each copy. One is given up after `cap` steps."""
 
     def job(sources: Sequence[Source], policy: Policy) -> list[tuple[float, int, bool]]:
-        each = math.ceil(wanted / sum(len(source.lanes) for source in sources))
+        each = math.ceil(wanted / sum(len(source.env_indices) for source in sources))
         found = []
         for place, source in enumerate(sources):
-            lanes: list[list[tuple[float, int, bool]]] = [[] for _ in source.lanes]
-            while (done := min(map(len, lanes))) < each:  # again only after one was given up
-                source.start(lane_seed(seed, done) + place)
-                _add_episodes(lanes, source, policy, each, cap, watch)
-            found += [episode for lane in lanes for episode in lane]
+            env_indices: list[list[tuple[float, int, bool]]] = [[] for _ in source.env_indices]
+            while (done := min(map(len, env_indices))) < each:  # again only after one was given up
+                source.start(env_seed(seed, done) + place)
+                _add_episodes(env_indices, source, policy, each, cap, watch)
+            found += [episode for env_index in env_indices for episode in env_index]
         return found
 
     with own_global_streams(seed), layers.own_rewards(envs) as is_normalised:
@@ -138,17 +138,19 @@ def play_episodes(
 def _add_episodes(
     found: list[list[Any]], source: Source, policy: Policy, each: int, cap: int, watch: Watch
 ) -> None:
-    """Until each lane has enough, or has reached the cap: (return, length, whether it ended)."""
+    """Until each copy has enough, or has reached the cap: (return, length, whether it ended)."""
     totals, lengths = np.zeros(len(found)), np.zeros(len(found), np.int64)
     counts = np.array([len(episodes) < each for episodes in found])
     while counts.any():
         moves = source.play(policy)
         watch(moves)
-        lanes, ends = moves.lanes, moves.terminated | moves.truncated
-        totals[lanes] += moves.rewards
-        lengths[lanes] += 1
-        for place in np.flatnonzero((ends | (lengths[lanes] >= cap)) & counts[lanes]):
-            lane = lanes[place]
-            found[lane].append((float(totals[lane]), int(lengths[lane]), bool(ends[place])))
-            totals[lane], lengths[lane] = 0.0, 0
-            counts[lane] = ends[place] and len(found[lane]) < each
+        env_indices, ends = moves.env_indices, moves.terminated | moves.truncated
+        totals[env_indices] += moves.rewards
+        lengths[env_indices] += 1
+        for place in np.flatnonzero((ends | (lengths[env_indices] >= cap)) & counts[env_indices]):
+            env_index = env_indices[place]
+            found[env_index].append(
+                (float(totals[env_index]), int(lengths[env_index]), bool(ends[place]))
+            )
+            totals[env_index], lengths[env_index] = 0.0, 0
+            counts[env_index] = ends[place] and len(found[env_index]) < each

@@ -1,4 +1,4 @@
-"""An agent, a torch module or a function of one observation, as a policy over a round of lanes."""
+"""An agent, a torch module or a function of one observation, as a policy over batches."""
 
 import functools
 from typing import Any, NamedTuple
@@ -32,9 +32,9 @@ def greedy(player: Player) -> Contestant:
 def random_policy(action_space: Space) -> Policy:
     actions, rng = index_actions(action_space), np.random.default_rng(0)
 
-    def at_random(observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
+    def at_random(observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
         if masks is None:
-            return actions.elements(rng.integers(actions.size, size=len(lanes)))
+            return actions.elements(rng.integers(actions.size, size=len(env_indices)))
         return actions.elements((rng.random(masks.shape) + allowed_by(masks)).argmax(axis=1))
 
     return at_random
@@ -64,7 +64,7 @@ def as_contestant(policy: Any, observation_space: Space, action_space: Space) ->
         )
     rule = Rule(policy, action_space)
 
-    def follow_rule(observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
-        return list(map(rule, batches.listed(observations), split_masks(masks, len(lanes))))
+    def follow_rule(observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
+        return list(map(rule, batches.listed(observations), split_masks(masks, len(env_indices))))
 
     return Contestant(follow_rule, may_remember=True)

@@ -1,6 +1,6 @@
-"""Playing several lanes: all at once, or one after another for a function that may remember.
+"""Playing several copies: all at once, or one after another for a function that may remember.
 
-Such a function has one memory, so it must see each lane as an unbroken stream.
+Such a function has one memory, so it must see each copy as an unbroken stream.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,9 +14,9 @@ from olq_torch.envs.batches import Batch
 from olq_torch.envs.masks import Mask
 from olq_torch.envs.spaces import index_actions
 from olq_torch.envs.task import Task
-from olq_torch.runner.rounds import Round
 from olq_torch.runner.scoring.policies import Contestant
 from olq_torch.runner.sources import EnvSource, Policy, Source, VectorSource
+from olq_torch.runner.vector_steps import VectorStep
 
 MOST_WATCHED = 20_000  # observations whose answers are kept
 LEAST_REPEATS = 200  # of observations, by which a function shows that it is a table
@@ -36,18 +36,20 @@ def in_streams(
     task: Task,
     job: Callable[[Sequence[Source], Policy], Found],
 ) -> Found:
-    """Call `job` with sources that between them have every lane, to be played in turn."""
+    """Call `job` with sources that between them have every copy, to be played in turn."""
     whole = source_for(envs, task)
-    if not contestant.may_remember or len(whole.lanes) == 1:
+    if not contestant.may_remember or len(whole.env_indices) == 1:
         return job([whole], contestant.act)
     if not isinstance(whole, VectorSource):
         return job([EnvSource([env], task, 0) for env in envs], contestant.act)
-    # A vector cannot step one lane alone, so playing in turn is slow. Do so only if need be.
+    # A vector cannot step one copy alone, so playing in turn is slow. Do so only if need be.
     try:
         found = job([whole], watched := _Watched(contestant.act))
         watched.ask_again()
     except _NoTable:
-        return job([_OneLane(whole, lane) for lane in whole.lanes.tolist()], contestant.act)
+        return job(
+            [_OneCopy(whole, env_index) for env_index in whole.env_indices.tolist()], contestant.act
+        )
     return found
 
 
@@ -61,21 +63,21 @@ class _Watched:
         self._answers: dict[Any, Any] = {}
         self._early: list[tuple[Batch, Mask, np.ndarray]] = []
 
-    def __call__(self, observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
-        actions = self._policy(observations, masks, lanes)
-        if len(self._early) * len(lanes) < LEAST_REPEATS:
-            self._early.append((observations, masks, lanes))
-        for place in range(len(lanes) if len(self._answers) < MOST_WATCHED else 0):
+    def __call__(self, observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
+        actions = self._policy(observations, masks, env_indices)
+        if len(self._early) * len(env_indices) < LEAST_REPEATS:
+            self._early.append((observations, masks, env_indices))
+        for place in range(len(env_indices) if len(self._answers) < MOST_WATCHED else 0):
             self._check((observations[place], masks is None or masks[place]), actions[place])
         return actions
 
     def ask_again(self) -> None:
         """If observations seldom came twice, go back over the first ones."""
-        for observations, masks, lanes in self._early[::-1] * (self._repeats < LEAST_REPEATS):
-            for place in reversed(range(len(lanes))):
+        for observations, masks, env_indices in self._early[::-1] * (self._repeats < LEAST_REPEATS):
+            for place in reversed(range(len(env_indices))):
                 one = slice(place, place + 1)
                 mask = None if masks is None else masks[one]
-                (action,) = self._policy(observations[one], mask, lanes[one])
+                (action,) = self._policy(observations[one], mask, env_indices[one])
                 self._check((observations[place], masks is None or masks[place]), action)
 
     def _check(self, question: Any, action: Any) -> None:
@@ -85,33 +87,33 @@ class _Watched:
             raise _NoTable
 
 
-class _OneLane(Source):
-    """One lane of a vector environment. The others play along, and are ignored."""
+class _OneCopy(Source):
+    """One copy of a vector environment. The others play along, and are ignored."""
 
-    def __init__(self, whole: VectorSource, lane: int) -> None:
-        self._whole, self._lane, self.reader = whole, lane, whole.reader
-        self.lanes, self.steps = np.arange(1), 0
+    def __init__(self, whole: VectorSource, env_index: int) -> None:
+        self._whole, self._env_index, self.reader = whole, env_index, whole.reader
+        self.env_indices, self.steps = np.arange(1), 0
         self._action: Any = None
 
     def start(self, seed: int | None) -> None:
-        self._whole.start(seed and max(seed - self._lane, 0))
+        self._whole.start(seed and max(seed - self._env_index, 0))
 
-    def play(self, policy: Policy) -> Round:
-        def for_all(observations: Batch, masks: Mask, lanes: np.ndarray) -> Batch:
-            own = np.flatnonzero(lanes == self._lane)
+    def play(self, policy: Policy) -> VectorStep:
+        def for_all(observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
+            own = np.flatnonzero(env_indices == self._env_index)
             if len(own):
                 mask = None if masks is None else masks[own]
-                (self._action,) = policy(batches.select(observations, own), mask, self.lanes)
+                (self._action,) = policy(batches.select(observations, own), mask, self.env_indices)
             if masks is None:
-                return [self._action] * len(lanes)
+                return [self._action] * len(env_indices)
             allowed = index_actions(self._whole.action_space).elements(masks.argmax(axis=1))
             return batches.replace(list(allowed), own, [self._action] * len(own))
 
-        while self._lane not in (moves := self._whole.play(for_all)).lanes:
+        while self._env_index not in (moves := self._whole.play(for_all)).env_indices:
             pass
         self.steps += 1
-        own = np.flatnonzero(moves.lanes == self._lane)
-        return rules.part_of(moves, own)._replace(lanes=self.lanes)
+        own = np.flatnonzero(moves.env_indices == self._env_index)
+        return rules.part_of(moves, own)._replace(env_indices=self.env_indices)
 
 
 def _hashable(value: Any) -> Any:

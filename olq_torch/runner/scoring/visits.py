@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from olq_torch.envs import batches
 from olq_torch.envs.spaces import Space, index_actions, is_finite
-from olq_torch.runner.rounds import Round
+from olq_torch.runner.vector_steps import VectorStep
 
 MOST_NUMBERS = 16  # in an observation
 MOST_STEPS, MOST_ROWS = 20_000, 3000  # that are looked at; distinct ones that are stored
@@ -21,7 +21,7 @@ class Visits:
     def __init__(self, observation_space: Space, action_space: Space) -> None:
         self._entries = dict(_entries(observation_space))
         self._seen: list[tuple[batches.Batch, batches.Batch]] = []
-        self._rounds, self._stride = 0, 1
+        self._vector_steps, self._stride = 0, 1
         # A Discrete observation is a name, and has no place on an axis.
         self.can_be_drawn = (
             not isinstance(observation_space, spaces.Discrete)
@@ -32,12 +32,12 @@ class Visits:
         if self.can_be_drawn:
             self._actions = index_actions(action_space)
 
-    def add(self, moves: Round) -> None:
-        if self.can_be_drawn and self._rounds % self._stride == 0:
+    def add(self, moves: VectorStep) -> None:
+        if self.can_be_drawn and self._vector_steps % self._stride == 0:
             self._seen.append((moves.observations, moves.played))
-            if len(self._seen) * len(moves.lanes) > MOST_STEPS:
+            if len(self._seen) * len(moves.env_indices) > MOST_STEPS:
                 self._seen, self._stride = self._seen[::2], 2 * self._stride
-        self._rounds += 1
+        self._vector_steps += 1
 
     def described(self) -> dict[str, Any] | None:
         """As plain values. A row is an observation's numbers, an action's number, and a count."""

@@ -15,22 +15,22 @@ from olq_torch.agents.compiled import CompiledAgent, best_allowed
 from olq_torch.agents.votes import (
     CHOICES,
     NONE,
-    Habit,
+    RecentActions,
     latest_votes,
-    new_habit,
+    new_recent_actions,
     note_choice,
     ways_back,
 )
 from olq_torch.envs.spaces import Space
 
 
-class HabitAgent(CompiledAgent):
+class RecentActionAgent(CompiledAgent):
     """A compiled learner whose choices are recorded, and whose greedy policy follows them."""
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
-        self._habit: Habit | None = None
+        self._recent: RecentActions | None = None
         super().__init__(observation_space, action_space, seed, **options)
 
     def tried(self, states: int | slice) -> np.ndarray:
@@ -39,7 +39,7 @@ class HabitAgent(CompiledAgent):
 
     def visited(self, states: int | slice, has_learned: np.ndarray) -> np.ndarray:
         """`tried` for a learner that keeps no counts: all actions of the states that it knows."""
-        known = has_learned | (self.habit.latest[states] != NONE)
+        known = has_learned | (self.recent.latest[states] != NONE)
         return known[..., None] & ~self._sets.absent[states]
 
     def shared_tables(self) -> dict[str, Any]:
@@ -51,10 +51,10 @@ class HabitAgent(CompiledAgent):
         return self._sets.pairs
 
     @property
-    def habit(self) -> Habit:
-        if self._habit is None:
-            self._habit = new_habit(self.states, self.actions)
-        return self._habit
+    def recent(self) -> RecentActions:
+        if self._recent is None:
+            self._recent = new_recent_actions(self.states, self.actions)
+        return self._recent
 
     def policy(self) -> np.ndarray:
         """In a state never visited the choice is a guess, so every action keeps some chance."""
@@ -66,36 +66,36 @@ class HabitAgent(CompiledAgent):
         return policy
 
     def expect_changes(self) -> None:
-        self.habit.votes[:] = 0
+        self.recent.votes[:] = 0
 
     def state_dict(self) -> dict[str, Any]:
-        habit = {
-            name: torch.from_numpy(table.copy()) for name, table in self.habit._asdict().items()
+        recent = {
+            name: torch.from_numpy(table.copy()) for name, table in self.recent._asdict().items()
         }
-        return {**super().state_dict(), "habit": habit}
+        return {**super().state_dict(), "habit": recent}
 
     def _load(self, state: dict[str, Any]) -> None:
-        self._habit = None
+        self._recent = None
         super()._load(state)
-        self.habit.clock[CHOICES] = self.steps  # format 1 had no habit, so it forms from here on
-        for name, table in self.habit._asdict().items():
+        self.recent.clock[CHOICES] = self.steps  # format 1 had no votes, so they count from here on
+        for name, table in self.recent._asdict().items():
             if name in state.get("habit", {}):
                 table[:] = state["habit"][name].numpy()
 
     def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:
         a = super()._act(observation, greedy, mask)
         if not greedy and 0 <= a < self.actions:
-            note_choice(self.habit, self._states.index(observation), a)
+            note_choice(self.recent, self._states.index(observation), a)
         return a
 
-    def _habit_to_keep(self) -> Habit:
-        return self.habit
+    def _recent_to_keep(self) -> RecentActions:
+        return self.recent
 
     def _greedy(self, s: int, allowed: np.ndarray) -> int:
         return int(self._greedy_in(slice(s, s + 1), allowed[None])[0])
 
     def _greedy_in(self, states: slice, allowed: np.ndarray) -> np.ndarray:
-        """The habit where there is one, or else the best of the actions tried, or else a guess."""
+        """The recent action if any, or else the best of the actions tried, or else a guess."""
         votes = self._votes(states) * allowed
         best, unsure = votes.argmax(axis=1), ~votes.any(axis=1)
         if unsure.any():
@@ -109,14 +109,14 @@ class HabitAgent(CompiledAgent):
     def _fallback_scores(self, states: slice) -> np.ndarray:
         scores = np.where(self.tried(states), self.preferences(states).numpy(), -np.inf)
         if (new := self._is_new(states)).any():
-            scores[new] = ways_back(self.habit)
+            scores[new] = ways_back(self.recent)
         return scores
 
     def _votes(self, states: slice) -> np.ndarray:
         """None count where masks vary, or if the learner was mostly told what to play."""
-        has_chosen = 2 * self.habit.clock[CHOICES] >= self.steps
+        has_chosen = 2 * self.recent.clock[CHOICES] >= self.steps
         counts = self.tried(states) & ~self._sets.varies[states, None] & has_chosen
-        return latest_votes(self.habit, states) * counts
+        return latest_votes(self.recent, states) * counts
 
     def _is_new(self, states: slice) -> np.ndarray:
         return np.asarray(~self.tried(states).any(axis=1))

@@ -21,9 +21,9 @@ def own_mask_method(env: Any) -> Method | None:
 
 
 def mask_method(env: Any) -> Method | None:
-    """What gives the mask of `env`, or for a vector environment a mask for each lane.
+    """What gives the mask of `env`, or for a vector environment a mask for each copy.
 
-    It takes `is_final`, one flag or one for each lane: whether the episode is over.
+    It takes `is_final`, one flag or one for each copy: whether the episode is over.
     """
     base = layers.layers(env)[-1]
     if method := own_mask_method(env):
@@ -53,7 +53,7 @@ def _ask(method: Method, is_final: Any) -> Any:
 
 def _ask_vector(method: Method, is_final: Any) -> Any:
     masks = _ask(method, np.all(is_final))
-    return None if masks is None else list(map(Chained, by_lane(masks)))
+    return None if masks is None else list(map(Chained, by_env(masks)))
 
 
 def _ask_workers(env: Any, is_final: np.ndarray) -> list[Chained]:
@@ -61,35 +61,37 @@ def _ask_workers(env: Any, is_final: np.ndarray) -> list[Chained]:
     if not is_final.any():
         return list(map(Chained, env.call(METHOD)))
     masks = [Chained(None)] * len(is_final)
-    for lane in np.flatnonzero(~is_final):
-        env.parent_pipes[lane].send(("_call", (METHOD, (), {})))
-        mask, has_answered = env.parent_pipes[lane].recv()
+    for env_index in np.flatnonzero(~is_final):
+        env.parent_pipes[env_index].send(("_call", (METHOD, (), {})))
+        mask, has_answered = env.parent_pipes[env_index].recv()
         if not has_answered:
-            raise InputError(f"{METHOD}() failed in worker {lane}: {env.error_queue.get()[2]!r}.")
-        masks[lane] = Chained(mask)
+            raise InputError(
+                f"{METHOD}() failed in worker {env_index}: {env.error_queue.get()[2]!r}."
+            )
+        masks[env_index] = Chained(mask)
     return masks
 
 
-def offered_mask(observation: Any, info: Any, method: Method | None, is_final: bool) -> Any:
+def find_mask(observation: Any, info: Any, method: Method | None, is_final: bool) -> Any:
     for place in (info, observation):
         if isinstance(place, Mapping) and place.get(KEY) is not None:
             return place[KEY]
     return method(is_final) if method else None
 
 
-def offered_masks(
+def find_masks(
     observations: batches.Batch, infos: Any, method: Method | None, is_final: Any
 ) -> Any:
-    """`offered_mask` for each lane of a vector environment, or None if no lane has one."""
-    if (found := lane_entries(infos, KEY)) is not None:
-        return by_lane(found)
+    """`find_mask` for each copy of a vector environment, or None if no copy has one."""
+    if (found := info_entries(infos, KEY)) is not None:
+        return by_env(found)
     if isinstance(observations, batches.Nested) and isinstance(observations.entries, dict):
         found = observations.entries.get(KEY)
     return method(is_final) if found is None and method else found
 
 
-def lane_entries(infos: Any, key: str) -> Any:
-    """Each lane's `info[key]`, with None where it has none; or just None if no lane has one."""
+def info_entries(infos: Any, key: str) -> Any:
+    """Each copy's `info[key]`, with None where it has none; or just None if no copy has one."""
     if isinstance(infos, list | np.ndarray):
         found = [(info or {}).get(key) for info in infos]
         return found if any(x is not None for x in found) else None
@@ -98,12 +100,12 @@ def lane_entries(infos: Any, key: str) -> Any:
     found, has_it = infos[key], infos.get(f"_{key}")
     if has_it is None or all(has_it) or (isinstance(found, dict) and key != KEY):
         return found
-    return [x if has else None for x, has in zip(by_lane(found), has_it, strict=True)]
+    return [x if has else None for x, has in zip(by_env(found), has_it, strict=True)]
 
 
-def by_lane(stacked: Any) -> Any:
+def by_env(stacked: Any) -> Any:
     """A vector environment gives a dict or a tuple of batches, for a batch of dicts or tuples."""
     if isinstance(stacked, dict):
         keys = [key for key in stacked if key not in {f"_{x}" for x in stacked}]
-        return batches.Nested({key: by_lane(stacked[key]) for key in keys})
-    return batches.Nested(tuple(map(by_lane, stacked))) if isinstance(stacked, tuple) else stacked
+        return batches.Nested({key: by_env(stacked[key]) for key in keys})
+    return batches.Nested(tuple(map(by_env, stacked))) if isinstance(stacked, tuple) else stacked

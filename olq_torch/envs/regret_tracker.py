@@ -21,15 +21,15 @@ LONG_EPISODE = 1000
 
 
 class Counts(NamedTuple):
-    """The ledger's arrays, as compiled code takes them. A lane is one of several environments."""
+    """The tracker's arrays, as compiled code takes them. A copy is one of several environments."""
 
     totals: np.ndarray
     visits: np.ndarray  # [S, A]
     starts: np.ndarray  # [S]: episodes begun there
     gap_sums: np.ndarray  # [S, A]; kept only where gaps depend on the steps left
-    state: np.ndarray  # [lanes]
-    age: np.ndarray  # [lanes]: steps of the episode so far
-    open_return: np.ndarray  # [lanes]
+    state: np.ndarray  # [envs]
+    age: np.ndarray  # [envs]: steps of the episode so far
+    open_return: np.ndarray  # [envs]
     time_limit: int  # 0 for none
     timed_gaps: np.ndarray  # `Optimum.gap_table`, or empty where gaps do not depend on time
 
@@ -54,25 +54,25 @@ def count_episode(counts: Counts, episode_return: float, length: int) -> None:
 
 @jit
 def _add_steps(
-    lanes: Any, actions: Any, rewards: Any, following: Any, ends: Any, *arrays: Any
+    env_indices: Any, actions: Any, rewards: Any, following: Any, ends: Any, *arrays: Any
 ) -> None:
     counts = Counts(*arrays)  # Numba is slow to take a NamedTuple from Python
-    for i, lane in enumerate(lanes):
-        count_step(counts, counts.state[lane], actions[i], counts.age[lane])
+    for i, env_index in enumerate(env_indices):
+        count_step(counts, counts.state[env_index], actions[i], counts.age[env_index])
         counts.totals[REWARD] += rewards[i]
-        counts.open_return[lane] += rewards[i]
-        counts.age[lane] += 1
-        counts.state[lane] = following[i]
+        counts.open_return[env_index] += rewards[i]
+        counts.age[env_index] += 1
+        counts.state[env_index] = following[i]
         if ends[i]:
-            count_episode(counts, counts.open_return[lane], counts.age[lane])
+            count_episode(counts, counts.open_return[env_index], counts.age[env_index])
             counts.starts[following[i]] += 1
-            counts.age[lane], counts.open_return[lane] = 0, 0.0
+            counts.age[env_index], counts.open_return[env_index] = 0, 0.0
 
 
-class Ledger:
+class RegretTracker:
     """Without a model it keeps the totals alone, and every state and action may be given as 0."""
 
-    def __init__(self, task: Task, lanes: int) -> None:
+    def __init__(self, task: Task, num_envs: int) -> None:
         self._task = task
         shape = task.model.R.shape if task.model else (1, 1)
         timed = task.optimum if task.limit_in_force else None
@@ -81,28 +81,28 @@ class Ledger:
             visits=np.zeros(shape, np.int64),
             starts=np.zeros(shape[0], np.int64),
             gap_sums=np.zeros(shape if timed else (0, 0)),
-            state=np.zeros(lanes, np.int64),
-            age=np.zeros(lanes, np.int64),
-            open_return=np.zeros(lanes),
+            state=np.zeros(num_envs, np.int64),
+            age=np.zeros(num_envs, np.int64),
+            open_return=np.zeros(num_envs),
             time_limit=task.limit_in_force or 0,
             timed_gaps=timed.gap_table if timed else np.zeros((0, 0, 0)),
         )
 
-    def begin_episode(self, lane: int, s: int) -> None:
+    def begin_episode(self, env_index: int, s: int) -> None:
         counts = self.counts
         counts.starts[s] += 1
-        counts.state[lane], counts.age[lane], counts.open_return[lane] = s, 0, 0.0
+        counts.state[env_index], counts.age[env_index], counts.open_return[env_index] = s, 0, 0.0
 
     def add_steps(
         self,
-        lanes: np.ndarray,
+        env_indices: np.ndarray,
         actions: np.ndarray,
         rewards: np.ndarray,
         following: np.ndarray,
         ends: np.ndarray,
     ) -> None:
         """Where `ends` is true, the episode is over, and a new one begins in `following`."""
-        _add_steps(lanes, actions, rewards, following, ends, *self.counts)
+        _add_steps(env_indices, actions, rewards, following, ends, *self.counts)
 
     def abandon_episodes(self) -> None:
         """They cannot go on, through no fault of the learner's. New ones must be begun."""

@@ -1,4 +1,4 @@
-"""What the environments did in one round, with the restarts that followed."""
+"""What the environments did in one vector step, with the restarts that followed."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -12,9 +12,9 @@ from olq_torch.envs.rules import Steps
 
 
 class Move(NamedTuple):
-    """One lane of a round. Checkpoints hold these fields in this order."""
+    """One copy of a vector step. Checkpoints hold these fields in this order."""
 
-    lane: int
+    env_index: int
     observation: Any
     action: Any  # as the agent asked for it
     reward: Any
@@ -27,13 +27,13 @@ class Move(NamedTuple):
     restart_mask: Mask = None
 
 
-class Round(NamedTuple):
-    """The fields of `Move` as batches. No lane is in it twice.
+class VectorStep(NamedTuple):
+    """The fields of `Move` as batches. No copy is in it twice.
 
-    `following` is where each lane goes on from: its next observation, or else its restart.
+    `following` is where each copy goes on from: its next observation, or else its restart.
     """
 
-    lanes: np.ndarray
+    env_indices: np.ndarray
     observations: Batch
     actions: Batch
     rewards: np.ndarray
@@ -49,7 +49,7 @@ class Round(NamedTuple):
     def of(cls, moves: Sequence[Move]) -> Self:
         columns: Any = Move(*zip(*map(_with_following, moves), strict=True))
         return cls(
-            lanes=np.array(columns.lane, np.int64),
+            env_indices=np.array(columns.env_index, np.int64),
             observations=columns.observation,
             actions=columns.action,
             rewards=np.array(columns.reward, np.float64).reshape(len(moves)),
@@ -72,14 +72,14 @@ class Round(NamedTuple):
             terminated=self.terminated,
             truncated=self.truncated,
             next_masks=self.next_masks,
-            lanes=self.lanes,
+            env_indices=self.env_indices,
         )
 
     def one_by_one(self) -> list[Move]:
-        masks = split_masks(self.following_masks, len(self.lanes))
+        masks = split_masks(self.following_masks, len(self.env_indices))
         rest = batches.listed(self.following), batches.listed(self.played), masks
         return [
-            Move(step.lane, *step[:6], following, played, step.next_mask, mask)
+            Move(step.env_index, *step[:6], following, played, step.next_mask, mask)
             for step, following, played, mask in zip(self.steps.one_by_one(), *rest, strict=True)
         ]
 
