@@ -38,8 +38,8 @@ def test_the_tutorial(olq_cli, tmp_path, monkeypatch):
     folder = tmp_path / "runs" / "clinic"
     report = (folder / "report.html").read_text()
     assert "Gain over the rule on Clinic-v0" in report and "Greedy actions on Clinic-v0" in report
-    tags = set(re.findall(r"`((?:reward|signals)/\w+)`", text))
-    assert tags and tags <= logged(folder / "runs" / "olq-deep" / "seed-0").keys()
+    tags = set(re.findall(r"`((?:gain|reward|signals)/\w+)`", text))
+    assert tags and tags <= logged(folder / "runs" / "olq-deep" / "mean").keys()
 
 
 def run_examples(markdown, name, olq_cli, tmp_path):

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from olq_torch.core.errors import InputError
 
 MOST_RUNS = 40  # with more, TensorBoard starts with none of them selected
+RELOADING = 'To follow a run live, tick "Reload data" under the gear at the top right of the page.'
 EVERY_RUN = "Showing every run."
 # No smoothing, which would drag regret down. A learner's seeds share a colour, but not its mean.
 SETTINGS = "smoothing=0&runColorGroup=" + quote("regex:(.*/mean|.*/seed)")
@@ -26,7 +27,7 @@ def choose_runs(folder: Path, only: str | None) -> tuple[list[str], str]:
     cells = [c for c in plan(config) if only is None or only in f"{c.env_label} {c.label}"]
     if not cells:
         raise InputError(f"No learner or environment in {folder} has '{only}' in its name.")
-    each = ["mean"] * (len(config.seeds) > 1) + [f"seed-{seed}" for seed in config.seeds]
+    each = ["mean"] * config.has_means + [f"seed-{seed}" for seed in config.seeds]
     shown, room = cells[:MOST_RUNS], max(MOST_RUNS // len(cells), 1)
     runs = [f"{cell.path}/{name}" for cell in shown for name in each[:room]]
     if len(runs) == len(cells) * len(each):
@@ -64,6 +65,6 @@ def serve(folder: Path, only: str | None, port: int | None) -> None:
             address = board.launch()
         except program.TensorBoardServerException as error:
             raise InputError(f"{error.msg}.") from None
-        print(f"Open {address}?{query}\nStop with Ctrl-C.", flush=True)
+        print(f"Open {address}?{query}\n{RELOADING}\nStop with Ctrl-C.", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             threading.Event().wait()

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from tensorboard.plugins.text.summary_v2 import text_pb
+
 from olq_torch.agents.protocol import Agent
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.files import local_path
@@ -94,7 +96,7 @@ def _run_with_log(session: Session, env: Any, log_dir: Path) -> Result:
         "run": {"folder": os.fspath(folder)},  # tells apart runs that differ in what we cannot see
     }
     with Board(folder, first_step=first_step + bool(first_step)) as board:
-        board.add_text(AUTHOR_TAG, first_step, author(session.player))
+        board.add_summary(text_pb(AUTHOR_TAG, author(session.player)), first_step)
         logbook = Logbook(board, session, config, before)
         for _ in _with_warning(session):
             logbook.update()

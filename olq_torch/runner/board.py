@@ -1,23 +1,19 @@
-"""TensorBoard event files: writing each kind of entry, and reading them back."""
+"""TensorBoard event files: writing entries, and reading them back."""
 
-import hashlib
 import html
-import json
 import os
 import re
 import struct
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from google.protobuf.message import DecodeError
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.plugins.custom_scalar import layout_pb2
-from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
-from tensorboard.util.tensor_util import make_tensor_proto
+
+from olq_torch.runner.points import TOTALS, Row
 
 # TensorBoard sorts groups by name, and these names put what matters first.
 TAGS = {
@@ -27,14 +23,11 @@ TAGS = {
     "eval_return": "return/greedy",
     "episode_length": "return/episode_length",
     "average_reward": "reward/average",
-    "smoothed_reward": "reward/smoothed",
     "eval_gain": "reward/greedy",
     "optimal_gain": "reward/optimal",
 }
 SPEED_TAG = "speed/steps_per_second"
-BINS = 30
 GRACE_SECONDS = 120  # for a running TensorBoard to move on from a file that was replaced
-_BOOKKEEPING = ("step", "total_reward", "total_return", "total_length", "episodes")
 _FILES = "events.out.tfevents.*.olq"
 
 
@@ -45,7 +38,11 @@ def tag_of(name: str) -> str:
 
 
 class Board:
-    """One TensorBoard run. Points from `first_step` on that an earlier file holds are purged."""
+    """One TensorBoard run. Points from `first_step` on that an earlier file holds are purged.
+
+    SummaryWriter does not fit: it takes 2 ms for a point, which is more than a short tabular run
+    does, and its file names sort only by the second, so an open board could miss the latest file.
+    """
 
     def __init__(self, folder: Path, first_step: int = 0, replace: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -53,68 +50,22 @@ class Board:
             _retire(old)
         self._file = (folder / _FILES.replace("*", str(time.time_ns()))).open("wb")
         self._records = RecordWriter(self._file)
-        self._write(file_version="brain.Event:2")
-        self._write(step=first_step, session_log=SessionLog(status=SessionLog.START))
+        self._write(Event(file_version="brain.Event:2"))
+        self._write(Event(step=first_step, session_log=SessionLog(status=SessionLog.START)))
 
-    def add(self, rows: Iterable[Mapping[str, float]], offset: int = 0) -> None:
+    def add(self, rows: Iterable[Row], wall_times: Mapping[float, float] | None = None) -> None:
+        """A point for each row. `wall_times` has, by step, those that were measured earlier."""
         for row in rows:
             values = [
                 {"tag": tag_of(name), "simple_value": x}
                 for name, x in row.items()
-                if name not in _BOOKKEEPING
+                if name not in TOTALS
             ]
-            self._write(step=offset + int(row["step"]), summary={"value": values})
-        self._file.flush()
+            self.add_summary({"value": values}, row["step"], (wall_times or {}).get(row["step"]))
 
-    def add_histogram(self, tag: str, step: int, values: Any) -> None:
-        values = np.asarray(values, np.float64).ravel()
-        if not len(values := values[np.isfinite(values)]):
-            return
-        low, high = values.min(), values.max()
-        edges = np.linspace(low, high + 1e-6 * (abs(high) or 1.0), BINS + 1)
-        histogram = {
-            "min": low,
-            "max": high,
-            "num": len(values),
-            "sum": values.sum(),
-            "sum_squares": values @ values,
-            "bucket_limit": edges[1:].tolist(),
-            "bucket": np.histogram(values, edges)[0].tolist(),
-        }
-        self._write(step=step, summary={"value": [{"tag": tag, "histo": histogram}]})
-
-    def add_picture(self, tag: str, step: int, png: bytes) -> None:
-        width, height = struct.unpack(">II", png[16:24])
-        image = {"width": width, "height": height, "colorspace": 3, "encoded_image_string": png}
-        self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
-
-    def add_text(self, tag: str, step: int, markdown: str) -> None:
-        self._add_for_plugin("text", tag, markdown.encode(), step)
-
-    def add_hyperparameters(self, values: Mapping[str, Any]) -> None:
-        """The run's row of the HParams table. TensorBoard averages rows that share a name."""
-        shown = {
-            key: value if isinstance(value, bool | int | float) else str(value)
-            for key, value in values.items()
-            if value is not None
-        }
-        name = " ".join(str(shown[key]) for key in ("label", "seed", "env") if key in shown)
-        self._write(summary=hparams_pb(shown, trial_id=f"{name} #{fingerprint(shown)}"))
-
-    def add_charts(self, patterns: Mapping[str, str]) -> None:
-        """For each title, a chart under Custom Scalars of all tags that fit the pattern."""
-        charts = [
-            layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=[tags]))
-            for title, tags in patterns.items()
-        ]
-        layout = layout_pb2.Layout(category=[layout_pb2.Category(title="together", chart=charts)])
-        self._add_for_plugin(
-            "custom_scalars", "custom_scalars__config__", layout.SerializeToString()
-        )
-
-    def add_events(self, events: Sequence[Any]) -> None:
-        for event in events:
-            self._records.write(event.SerializeToString())
+    def add_summary(self, summary: Any, step: float = 0, wall_time: float | None = None) -> None:
+        """An entry of any kind, as `torch.utils.tensorboard.summary` makes them."""
+        self._write(Event(summary=summary, step=int(step), wall_time=wall_time))
 
     def __enter__(self) -> Self:
         return self
@@ -122,13 +73,10 @@ class Board:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def _add_for_plugin(self, plugin: str, tag: str, content: bytes, step: int = 0) -> None:
-        metadata = {"plugin_data": {"plugin_name": plugin}}
-        value = {"tag": tag, "tensor": make_tensor_proto(content), "metadata": metadata}
-        self._write(step=step, summary={"value": [value]})
-
-    def _write(self, **fields: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+    def _write(self, event: Any) -> None:
+        event.wall_time = event.wall_time or time.time()
+        self._records.write(event.SerializeToString())
+        self._file.flush()
 
 
 def _retire(path: Path) -> None:
@@ -147,12 +95,8 @@ def as_typed(text: str) -> str:
     return re.sub(r"^(\d+)\.", r"\1\\.", text)  # or it would begin a list
 
 
-def fingerprint(values: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:8]
-
-
 def read_events(folder: Path) -> Iterator[Any]:
-    """The events that have a summary, up to any that a crash cut short."""
+    """The events that have a summary, up to any that is only partly written."""
     for path in sorted(folder.glob(_FILES)):
         data, start = path.read_bytes(), 0
         while start + 12 <= len(data):  # a length and its checksum, the event, and its checksum
@@ -161,6 +105,11 @@ def read_events(folder: Path) -> Iterator[Any]:
                 event = Event.FromString(data[start + 12 : end])
             except DecodeError:
                 break
-            if end + 4 <= len(data) and event.summary.value:
+            if end + 4 <= len(data) and event.HasField("summary"):
                 yield event
             start = end + 4
+
+
+def is_point(event: Any) -> bool:
+    """Whether an event is one of a run's points, and not its speed, a picture or the like."""
+    return all(x.HasField("simple_value") and x.tag != SPEED_TAG for x in event.summary.value)

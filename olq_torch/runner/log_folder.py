@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from olq_torch.core.options import plain_options
-from olq_torch.runner.board import TAGS, as_typed, fingerprint, read_events
+from olq_torch.runner.board import TAGS, as_typed, read_events
+from olq_torch.runner.logbook import fingerprint
 from olq_torch.runner.player import Player
 from olq_torch.runner.points import Row
 

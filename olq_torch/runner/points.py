@@ -14,6 +14,7 @@ WINDOWS = {
     "episode_return": ("total_return", "episodes"),
     "episode_length": ("total_length", "episodes"),
 }
+TOTALS = {name for pair in WINDOWS.values() for name in pair}
 
 
 class Schedule(NamedTuple):
@@ -61,20 +62,20 @@ def with_windows(row: Row, before: Row) -> Row:
 
 
 class Smoother:
-    """Adds `smoothed_reward` to rows in turn: the reward per step over the last fifth so far."""
+    """Takes `average_reward` of each row in turn over the last fifth of the steps so far.
+
+    Between two points it is mostly noise.
+    """
 
     def __init__(self) -> None:
-        self._steps: list[float] = [0]
-        self._totals: list[float] = [0]
+        self._rows: list[Row] = [{"step": 0, "total_reward": 0}]
 
     def __call__(self, row: Row) -> Row:
-        if "regret" in row or "average_reward" not in row:  # regret is smooth as it is
-            return row
-        start = bisect.bisect_right(self._steps, 0.8 * row["step"]) - 1
-        mean = (row["total_reward"] - self._totals[start]) / (row["step"] - self._steps[start])
-        self._steps.append(row["step"])
-        self._totals.append(row["total_reward"])
-        return row | {"smoothed_reward": mean}
+        start = bisect.bisect_right(self._rows, 0.8 * row["step"], key=lambda x: x["step"]) - 1
+        before = self._rows[start]
+        self._rows.append(row)
+        smoothed = with_windows(row, before).get("average_reward")
+        return row if smoothed is None else row | {"average_reward": smoothed}
 
 
 def _next_multiple(step: int, stride: int) -> int:

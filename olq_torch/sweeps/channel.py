@@ -1,11 +1,9 @@
 """How a sweep and its workers talk: through files, which threads, processes and clusters share."""
 
 import contextlib
-import json
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -41,18 +39,6 @@ class WorkerChannel(NamedTuple):
         with contextlib.suppress(OSError):  # progress is only for show
             (self.path / f"{job}.steps").write_text(str(steps))
 
-    def share(self, job: int, rows: Iterable[Mapping[str, float]]) -> None:
-        with contextlib.suppress(OSError), (self.path / f"{job}.rows").open("a") as stream:
-            stream.writelines(json.dumps(row) + "\n" for row in rows)
-
-    def rows(self, job: int) -> list[dict[str, float]]:
-        """Those that the job has shared, but for one that it is still writing."""
-        try:
-            lines = (self.path / f"{job}.rows").read_text().split("\n")[:-1]
-            return list(map(json.loads, lines))
-        except (OSError, ValueError):
-            return []
-
     def warn(self, job: int, text: str) -> None:
         with contextlib.suppress(OSError):  # the run's notes will say it again
             (self.path / f"{job}.warning").write_text(f"{text}\n")
@@ -71,12 +57,12 @@ class WorkerChannel(NamedTuple):
         return (self.path / f"{job}.steps").exists()
 
     def forget(self, job: int) -> None:
-        for suffix in ("steps", "rows"):
-            (self.path / f"{job}.{suffix}").unlink(missing_ok=True)
+        (self.path / f"{job}.steps").unlink(missing_ok=True)
 
-    def steps_under_way(self) -> int:
-        total = 0
+    def steps_by_job(self) -> dict[int, int]:
+        """Of the runs that are under way."""
+        steps = {}
         for path in self.path.glob("*.steps"):
             with contextlib.suppress(OSError, ValueError):  # being written or removed
-                total += int(path.read_text())
-        return total
+                steps[int(path.stem)] = int(path.read_text())
+        return steps

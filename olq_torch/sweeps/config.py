@@ -15,9 +15,11 @@ from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.files import check_format, read_text
 from olq_torch.core.options import NonNegative, Options, check_seed, is_placeholder
 from olq_torch.envs.factory import is_mdp_file
+from olq_torch.runner.evaluation import BRIEF_STEPS
 from olq_torch.runner.options import RunOptions
 
 FORMAT = 1
+COMPARISONS = 10  # with a rule, in the course of a run
 Grid = dict[str, Annotated[list[Any], Field(min_length=1)]]
 
 
@@ -53,6 +55,23 @@ class Config(RunOptions):
     grid: Grid = Field(default={})
     """Lists of values for `env.KEY` or `agent.KEY`. Every combination is run."""
     _stored_agents: list[dict[str, Any]] | None = PrivateAttr(None)
+
+    @property
+    def has_rule(self) -> bool:
+        return any(spec.name == "rule" for spec in self.agents)
+
+    @property
+    def has_means(self) -> bool:
+        """Whether each learner has a `mean` in TensorBoard. It holds the gain over a rule too."""
+        return len(self.seeds) > 1 or self.has_rule
+
+    def for_run(self) -> RunOptions:
+        """With a rule, the greedy policies are compared along the way unless told otherwise."""
+        if self.eval_every or not self.has_rule:
+            return self
+        # Never so often that evaluating takes more steps than learning does.
+        every = max(self.steps // COMPARISONS, self.eval_steps or BRIEF_STEPS)
+        return self.model_copy(update={"eval_every": every})
 
     def remember_agents(self, agents: list[dict[str, Any]]) -> None:
         """Keep the names and options that a stored experiment's learners were made with."""

@@ -24,6 +24,10 @@ class Cell(NamedTuple):
     swept: dict[str, Any]  # the values that a grid gave
     path: str  # its folder, under runs/
 
+    @property
+    def is_rule(self) -> bool:
+        return self.agent["name"] == "rule"
+
 
 def plan(config: Config) -> list[Cell]:
     env_grid = {key: values for key, values in config.grid.items() if key.startswith("env.")}

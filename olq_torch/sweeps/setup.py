@@ -55,7 +55,7 @@ def make_session(
         _ = task.optimum
     stage = Stage(envs, spare=lambda: make_environment(folder, cell))
     task = _as_saved(task, saved) if saved else settle_objective(task, player, stage, config.steps)
-    session = Session(player, envs, task, config, seed, stage=stage)
+    session = Session(player, envs, task, config.for_run(), seed, stage=stage)
     if saved and saved["format"] == 1:
         saved = format_1.upgrade(saved, task, envs, not model_varies(folder, cell, session))
     if saved:

@@ -12,7 +12,6 @@ from olq_torch.core.files import inert, write_csv, write_json
 from olq_torch.runner.board import TAGS
 from olq_torch.runner.points import WINDOWS, Row, with_windows
 from olq_torch.sweeps.folder import Folder, read_stored
-from olq_torch.sweeps.means import write_mean
 from olq_torch.sweeps.plan import Cell
 
 FORMAT = 1
@@ -54,27 +53,22 @@ class Group(NamedTuple):
 def collect(
     folder: Folder, cells: list[Cell], errors: dict[tuple[str, int], str]
 ) -> dict[str, Any]:
-    """Gather the runs' own files into the experiment's, and log the mean of each learner."""
+    """Gather the runs' own files into the experiment's."""
     summary: dict[str, Any] = {"format": FORMAT, "runs": [], "failures": []}
     curves, details = [], defaultdict(list)
     for cell in cells:
-        group = Group(cell.env_label, cell.label, [], [])
         for seed in folder.config.seeds:
             outcome = folder.outcome(cell, seed) or {}
             key = {"env": cell.env_label, "label": cell.label, "seed": seed}
             curves += [key | row for row in outcome.get("rows", ())]
             if "summary" in outcome:  # also of a run whose extension has failed
-                group.runs.append(outcome["summary"])
-                group.rows.append(outcome["rows"])
+                summary["runs"].append(outcome["summary"])
                 for name in filter(outcome.get, _DETAILS):
                     details[name].append(key | outcome[name])
             if (steps := outcome.get("summary", {}).get("steps")) != folder.config.steps:
                 error = errors.get((cell.path, seed)) or outcome.get("error", "It did not finish.")
                 error += f" Its results at {steps:,} steps are kept." if steps else ""
                 summary["failures"].append({**key, "agent": cell.agent["name"], "error": error})
-        summary["runs"] += group.runs
-        if len(group.runs) > 1:
-            write_mean(folder, cell, group.rows)
     logged = dict.fromkeys(name for row in curves for name in row)
     columns = list(dict.fromkeys([*_KEYS, "step", *(m for m in TAGS if m in logged), *logged]))
     write_csv(folder.path / "curves.csv", columns, ([r.get(c) for c in columns] for r in curves))

@@ -26,7 +26,7 @@ from olq_torch.sweeps.executors import (
     one_thread_each,
 )
 from olq_torch.sweeps.folder import Folder, check_unused, exclusive
-from olq_torch.sweeps.means import LiveMeans
+from olq_torch.sweeps.means import Means
 from olq_torch.sweeps.own_objects import OwnObjects
 from olq_torch.sweeps.plan import Cell, plan
 from olq_torch.sweeps.setup import make_session, resolve
@@ -177,8 +177,9 @@ def _finish(
     steps = folder.config.steps
     runs: list[tuple[int, Cell]] = []
     # On each environment the learners take turns, so that all of them show in TensorBoard early.
+    # Rules go first, since the gains over them wait for their scores.
     for _, group in groupby(cells, key=lambda cell: cell.env_label):
-        runs += product(folder.config.seeds, group)
+        runs += product(folder.config.seeds, sorted(group, key=lambda cell: not cell.is_rule))
     waiting = deque(
         Job(number, folder, cell, seed, channel)
         for number, (seed, cell) in enumerate(runs)
@@ -186,7 +187,7 @@ def _finish(
     )
     running: dict[Any, Job] = {}
     errors: dict[tuple[str, int], str] = {}
-    means, warned = LiveMeans(folder, channel), set[str]()
+    means, warned = Means(folder, cells), set[str]()
     with _stopping_on_signals(channel) as signals:
         while running or (waiting and channel.is_open()):
             while waiting and len(running) < IN_FLIGHT and channel.is_open():
@@ -196,21 +197,23 @@ def _finish(
             for future, job in list(running.items()):
                 if future.done():
                     channel.forget(running.pop(future).number)
-                    means.note_finished(job)
+                    means.refresh([job.cell])
                     if error := _error_of(future):
                         errors[job.cell.path, job.seed] = describe_failure(error)
                 elif not channel.is_open() and not is_under_way(job):
                     running.pop(future)  # nobody is saving it, and it will see that it must stop
                     future.cancel()
-            means.refresh(running.values())
+            under_way = channel.steps_by_job()
+            means.refresh(job.cell for job in running.values() if job.number in under_way)
             for warning in set(channel.take_warnings()) - warned:
                 warned.add(warning)
                 workers.warn(warning)
             if progress := workers.progress:
-                done = (len(runs) - len(waiting) - len(running)) * steps + channel.steps_under_way()
+                done = (len(runs) - len(waiting) - len(running)) * steps + sum(under_way.values())
                 progress(done, len(runs) * steps)
     if not channel.is_open():
         raise Interrupted(folder.path, signals[0] if signals else signal.SIGTERM)
+    means.write_all()
     return collect(folder, cells, errors)
 
 

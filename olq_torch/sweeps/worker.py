@@ -10,8 +10,8 @@ from olq_torch.agents.saving import require_own_parts
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.core.options import plain_options
 from olq_torch.mdp.policy_file import write_policy
-from olq_torch.runner.board import Board
-from olq_torch.runner.logbook import Logbook, events_to_keep
+from olq_torch.runner.board import Board, read_events
+from olq_torch.runner.logbook import Logbook
 from olq_torch.runner.session import Session
 from olq_torch.sweeps.breakdown import break_down
 from olq_torch.sweeps.channel import WorkerChannel
@@ -71,7 +71,6 @@ def describe_failure(error: BaseException) -> str:
 def _attempt(job: Job) -> None:
     session = None
     try:
-        job.channel.forget(job.number)  # what a lost worker shared
         finished = job.folder.finished_steps(job.cell, job.seed)
         checkpoints = Checkpoints(job.folder.run_path(job.cell, job.seed), finished)
         session = _resumed_session(job, checkpoints.load())
@@ -103,10 +102,9 @@ def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
         "env": env_spec(folder, cell),
     }
     # The events are written afresh from the checkpoint's rows, so each step is there once.
-    kept = events_to_keep(path, until=session.steps)
+    replaced = list(read_events(path))
     with Board(path, replace=True) as board:
-        board.add_events(kept)
-        logbook = Logbook(board, session, config)
+        logbook = Logbook(board, session, config, replaced=replaced)
         if not _learn(job, session, checkpoints, logbook):
             return
         result = session.result()
@@ -131,8 +129,7 @@ def _complete(job: Job, session: Session, checkpoints: Checkpoints) -> None:
 
 def _learn(job: Job, session: Session, checkpoints: Checkpoints, logbook: Logbook) -> bool:
     """Returns whether the run reached its end. Either way it leaves a checkpoint."""
-    shared, polled_at = 0, 0.0
-    has_warned = False
+    polled_at, has_warned = 0.0, False
     for _ in session.run():
         logbook.update()
         if session.warning and not has_warned:
@@ -141,8 +138,7 @@ def _learn(job: Job, session: Session, checkpoints: Checkpoints, logbook: Logboo
         now = time.monotonic()
         if now - polled_at >= POLL_SECONDS:
             job.channel.report(job.number, session.steps)
-            job.channel.share(job.number, session.rows[shared:])
-            shared, polled_at = len(session.rows), now
+            polled_at = now
             if not job.channel.is_open():
                 break
         if checkpoints.is_due(job.folder.config.checkpoint_seconds) and not session.is_over:

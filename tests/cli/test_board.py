@@ -17,7 +17,7 @@ from olq_torch.runner.board import Board
 from olq_torch.sweeps import sweep
 from olq_torch.sweeps.config import build_config
 from olq_torch.sweeps.folder import Folder
-from olq_torch.sweeps.means import write_mean
+from olq_torch.sweeps.means import Means
 from olq_torch.sweeps.plan import plan
 
 COLUMN = "![c](c.png) *gone* <b>__x__</b> &amp; `y`"
@@ -94,10 +94,11 @@ def test_a_mean_is_followed_as_one_seed_after_another_comes_in(board):
         return [x for _, _, x in ask("plugin/scalars/scalars", run=run, tag="regret/gap")]
 
     wait_for(means)
-    seeds = [[{"step": step, "gap_regret": step * x} for step in (1, 2)] for x in (1, 2, 6)]
-    for finished in (1, 2, 3):
-        write_mean(folder, cell, seeds[:finished])
-    wait_for(lambda: means() == [3, 6], seconds=30)
+    for seed in folder.config.seeds:
+        with Board(folder.run_path(cell, seed), replace=True) as events:
+            events.add({"step": step, "gap_regret": step * seed} for step in (1, 2))
+        Means(folder, [cell]).write_all()
+    wait_for(lambda: means() == [4.5, 9], seconds=30)
 
 
 def test_replaced_files_do_not_pile_up(tmp_path):

@@ -13,6 +13,7 @@ from tensorboard.plugins.hparams import metadata
 
 import olq_torch as olq
 from olq_torch.runner import logbook, pictures
+from olq_torch.runner.board import Board
 from olq_torch.runner.points import even_stride, next_log_step
 from olq_torch.sweeps import means, sweep
 from olq_torch.sweeps.config import build_config
@@ -20,6 +21,10 @@ from olq_torch.sweeps.config import build_config
 
 def events(folder):
     return EventAccumulator(str(folder), {"histograms": 0, "images": 0, "tensors": 0}).Reload()
+
+
+def wall_times(folder):
+    return {event.step: event.wall_time for event in events(folder).Scalars("regret/gap")}
 
 
 def hparams_row(folder):
@@ -70,7 +75,7 @@ def test_a_run_with_no_model_shows_episodes_and_nothing_that_needs_one(tmp_path)
     olq.run(Bandit(best=0), Recorder(None, None), 1000, log_dir=tmp_path)
     scalars, tags = logged(tmp_path), events(tmp_path).Tags()
     assert scalars["return/episode_length"] == [(step, 5) for step in range(5, 1001, 5)]
-    assert not any(tag.startswith("regret") or tag == "reward/optimal" for tag in scalars)
+    assert not any(tag.startswith(("regret/", "reward/")) for tag in scalars)
     assert not tags["images"]
     assert "custom_scalars__config__" not in tags["tensors"]
 
@@ -137,14 +142,63 @@ def test_experiments_that_differ_only_in_the_environments_options_have_other_row
     assert rows[0].group_name != rows[1].group_name
 
 
-def test_resuming_keeps_the_histograms_and_pictures_so_far(tmp_path):
+def test_resuming_keeps_the_times_histograms_and_pictures_so_far(tmp_path):
     sweep.start(
         build_config({"env": "inventory", "steps": 50, "seeds": 1}), tmp_path, sweep.Workers()
     )
+    times = wall_times(run := tmp_path / "runs" / "olq" / "seed-0")
     sweep.resume(tmp_path, 90, sweep.Workers())
-    found = events(tmp_path / "runs" / "olq" / "seed-0")
+    found = events(run)
+    assert times[40] == wall_times(run)[40] < times[50] < wall_times(run)[60]
     for entries in (found.Histograms("spread/q"), found.Images("table/visits")):
         assert {50, 90} <= {entry.step for entry in entries}
+
+
+@pytest.mark.parametrize("name", ["olq", "olq-paper", "uniform"])
+@pytest.mark.parametrize("env", ["inventory", "FrozenLake-v1", "deep-sea"])
+def test_every_chart_but_the_optimum_moves(tmp_path, name, env):
+    env = olq.make_env(env)
+    olq.run(env, agent_for(env, name), 100_000, log_dir=tmp_path)
+    flat = {tag for tag, xs in logged(tmp_path).items() if len({x for _, x in xs}) == 1 < len(xs)}
+    assert flat <= {"reward/optimal"}
+
+
+def test_the_training_reward_is_over_the_last_fifth_so_far(tmp_path):
+    env = olq.make_env("inventory")
+    totals = olq.run(env, agent_for(env), 1000, log_dir=tmp_path, log_every=50).curves
+    totals = dict(zip(totals["step"], totals["total_reward"], strict=True))
+    shown = dict(logged(tmp_path)["reward/average"])
+    for step in (250, 500, 1000):
+        assert shown[step] == pytest.approx((totals[step] - totals[step * 4 // 5]) / (step / 5))
+
+
+@pytest.mark.parametrize("seeds", [1, 2])
+def test_the_gain_over_a_rule_is_paired_and_shown_along_the_way(tmp_path, seeds):
+    agents = [{"name": "systems:Fixed", "rule": x, "label": x} for x in ("urgent_first", "serve")]
+    agents += [{"name": "rule", "policy": "systems:urgent_first"}]
+    raw = {"env": "systems:TwoLines-v0", "agents": agents, "steps": 600, "eval_steps": 200}
+    sweep.start(build_config(raw | {"seeds": seeds}), tmp_path, sweep.Workers())
+    same, idle, rule = (
+        logged(tmp_path / "runs" / x / "mean") for x in ("urgent_first", "serve", "rule")
+    )
+    assert same["gain/over_rule"] == [(200, 0), (400, 0), (600, 0)]
+    gains = np.subtract(idle["reward/greedy"], rule["reward/greedy"])[:, 1]
+    assert [x for _, x in idle["gain/over_rule"]] == pytest.approx(gains) and max(gains) < 0
+    assert "gain/over_rule" not in rule
+
+
+def test_the_mean_has_its_seeds_times_and_none_of_their_extra_points(tmp_path):
+    config = build_config({"env": "inventory", "steps": 900, "seeds": 2, "log_every": 300})
+    sweep.start(config, tmp_path, sweep.Workers(1))
+    runs = tmp_path / "runs" / "olq"
+    first, second = wall_times(runs / "seed-0"), wall_times(runs / "seed-1")
+    with Board(runs / "seed-0") as board:
+        board.add([{"step": 777, "gap_regret": 0}])
+    sweep.resume(tmp_path, None, sweep.Workers())
+    mean = wall_times(runs / "mean")
+    assert mean.keys() == {300, 600, 900}
+    assert mean == pytest.approx({x: (first[x] + second[x]) / 2 for x in mean}, rel=0, abs=1e-5)
+    assert "signals/seeds" not in logged(runs / "mean")
 
 
 def test_the_mean_over_seeds_is_there_while_the_experiment_runs(tmp_path, monkeypatch):

@@ -3,11 +3,10 @@
 import json
 import warnings
 
-import numpy as np
 import pytest
 from gymnasium.vector import SyncVectorEnv, VectorWrapper
 from gymnasium.wrappers import TimeLimit
-from helpers import Recorder, logged, notes_of
+from helpers import Recorder, notes_of
 from systems import Queue, Walk
 
 import olq_torch as olq
@@ -28,13 +27,11 @@ def per_step(env, steps, **options):
     return olq.run(env, agent, steps, objective="per-step", **options), agent.greedy_steps
 
 
-def test_a_per_step_run_ends_with_a_longer_evaluation_and_its_interval(tmp_path):
-    result, played = per_step(Queue(), 10_000, eval_every=5000, log_dir=tmp_path)
+def test_a_per_step_run_ends_with_a_longer_evaluation_and_its_interval():
+    result, played = per_step(Queue(), 10_000, eval_every=5000)
     assert played == REHEARSED + 2000 + 2000 + 5000
     assert result.eval_settled and result.eval_low < -1 < result.eval_high
     assert result.curves["eval_gain"][-1] == result.eval_gain
-    raw, smooth = (np.array(logged(tmp_path)[f"reward/{x}"]) for x in ("average", "smoothed"))
-    assert smooth[-1, 1] == pytest.approx(raw[raw[:, 0] > 8000, 1].mean())
 
 
 def test_eval_steps_sets_its_length():
