@@ -13,7 +13,7 @@ from olq_torch.envs.spaces import Space
 
 AGENTS = {
     "olq": "olq_torch.tabular.agent:TabularOLQ",
-    "olq-paper": "olq_torch.tabular.agent:PaperOLQ",
+    "olq-paper": "olq_torch.tabular.paper:PaperOLQ",
     "olq-deep": "olq_torch.deep.agent:DeepOLQ",
     "dqn": "olq_torch.deep.baselines:Dqn",
     "boot-dqn": "olq_torch.deep.baselines:BootDqn",

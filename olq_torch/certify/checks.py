@@ -14,8 +14,8 @@ from olq_torch.core.errors import InputError
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.task import describe_task
 from olq_torch.mdp.solving.solver import Solution, solve
-from olq_torch.tabular.agent import PaperOLQ
 from olq_torch.tabular.options import PaperOptions
+from olq_torch.tabular.paper import PaperOLQ
 
 CLAIMS = (
     *("assumption", "assumption-equivalence", "bias-span", "contraction", "contraction-repaired"),

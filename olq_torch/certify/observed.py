@@ -18,8 +18,8 @@ from olq_torch.reports.statistics import show_number
 from olq_torch.runner.api import run
 from olq_torch.runner.session import Result
 from olq_torch.sweeps.executors import available_cores
-from olq_torch.tabular.agent import PaperOLQ
 from olq_torch.tabular.constants import record_limit
+from olq_torch.tabular.paper import PaperOLQ
 
 MOST_CHAINS = 16
 WORK = 1e10  # multiplications that one seed's monitor may spend

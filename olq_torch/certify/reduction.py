@@ -11,7 +11,7 @@ from olq_torch.mdp.operators import bellman
 from olq_torch.mdp.solving.episodic import episode_length
 from olq_torch.mdp.solving.solver import Solution
 from olq_torch.runner.api import run
-from olq_torch.tabular.agent import PaperOLQ
+from olq_torch.tabular.paper import PaperOLQ
 
 
 def check_reduction(
