@@ -1,6 +1,5 @@
 """The greedy policy as a module from raw observations to actions, for `torch.export`."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,18 @@ class ExportedPolicy(nn.Module):
     long it is the first. A NaN or an infinity, or a mask that allows nothing, raises an error.
     """
 
-    def __init__(self, values: nn.Module, action_space: Space, needs_mask: bool) -> None:
-        """`values` maps raw observations [B, …] to action values [B, A]."""
+    def __init__(
+        self,
+        values: nn.Module,
+        action_space: Space,
+        needs_mask: bool,
+        levels: int | None = None,
+        by_entry: bool = False,
+    ) -> None:
+        """`values` maps raw observations to action values [B, A], or to [B, sum of sizes]."""
         super().__init__()
-        self.values, self.actions, self.needs_mask = values, TensorIndexer(action_space), needs_mask
-        self.training = False
+        self.values, self.actions = values, TensorIndexer(action_space, levels)
+        self.needs_mask, self.by_entry, self.training = needs_mask, by_entry, False
 
     def forward(self, observations: Any, mask: Tensor | None = None) -> Any:
         for numbers in tensors_in(observations):
@@ -31,15 +37,11 @@ class ExportedPolicy(nn.Module):
         values = self.values(observations)
         _require(~values.isnan(), "The action values hold a NaN.")
         if mask is not None:
-            allowed = self.actions.allowed(torch.as_tensor(mask))
-            _require(allowed.any(1), "A mask allows no action.")
-            # An allowed action must win even if its value is −inf.
-            values = values.clamp(min=torch.finfo(values.dtype).min).masked_fill(
-                ~allowed, -math.inf
-            )
+            mask = self.actions.allowed(torch.as_tensor(mask))
+            _require(mask.any(1), "A mask allows no action.")
         elif self.needs_mask:
             raise InputError("This agent learned with masks, so call policy(observations, mask).")
-        return self.actions.elements(values.argmax(1))
+        return self.actions.best(values, mask, self.by_entry)
 
 
 class TableValues(nn.Module):

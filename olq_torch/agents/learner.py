@@ -11,10 +11,10 @@ from olq_torch.agents.export import ExportedPolicy
 from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import check_seed
-from olq_torch.envs.masks import read_mask
+from olq_torch.envs.masks import Mask, joint_masks, read_mask
 from olq_torch.envs.rules import Step, finite_reward, through_restart
 from olq_torch.envs.snapshot import freeze, thaw
-from olq_torch.envs.spaces import Space, index_actions
+from olq_torch.envs.spaces import Indexer, Space, index_actions
 from olq_torch.envs.task import Task
 
 OBJECTIVE_REFUSAL = (
@@ -30,6 +30,8 @@ class Learner:
     """
 
     Options: ClassVar[type[AgentOptions]] = AgentOptions
+    takes_entry_masks: ClassVar[bool] = False  # otherwise they are multiplied out for it
+    values_by_entry = False  # whether `_greedy_values` gives [B, sum of sizes] instead of [B, A]
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
@@ -39,7 +41,7 @@ class Learner:
         self.seed = check_seed(seed)
         self.steps = 0
         self.differences: list[str] = []  # between the latest run's task and the one before
-        self._actions = index_actions(action_space)
+        self._actions = self._index_actions()
         self._background: Background | None = None
         self._held: Step | None = None  # per step: a termination, until its restart is seen
 
@@ -62,10 +64,10 @@ class Learner:
         self.differences, self._background = notes, background
 
     def act(self, observation: Any, greedy: bool = False, mask: Any = None) -> Any:
-        allowed = read_mask(mask, self._actions)
+        allowed = self._read_mask(mask)
         if not greedy:
             self._restart_at(observation, allowed)
-        return self._actions.element(self._act(observation, greedy, allowed))
+        return self._action(observation, greedy, allowed)
 
     def update(
         self,
@@ -85,7 +87,7 @@ class Learner:
             next_observation=next_observation,
             terminated=bool(terminated),
             truncated=bool(truncated),
-            next_mask=read_mask(next_mask, self._actions, may_be_empty=bool(terminated)),
+            next_mask=self._read_mask(next_mask, may_be_empty=bool(terminated)),
         )
         if step.terminated and self.options.objective == "per-step":
             self._held = copy.deepcopy(step)
@@ -98,7 +100,10 @@ class Learner:
         The mask is required if the agent learned with masks.
         """
         with torch.device("cpu"), torch.inference_mode(False):
-            return ExportedPolicy(self._greedy_values(), self.action_space, self.learned_with_masks)
+            values, needs_mask = self._greedy_values(), self.learned_with_masks
+            return ExportedPolicy(
+                values, self.action_space, needs_mask, self._levels, self.values_by_entry
+            )
 
     @property
     def learned_with_masks(self) -> bool:
@@ -108,6 +113,21 @@ class Learner:
     def _greedy_values(self) -> torch.nn.Module:
         """From raw observations to [B, A], whose best among any allowed actions is greedy."""
         raise InputError(f"{type(self).__name__} has no greedy policy to export.")
+
+    @property
+    def _levels(self) -> int | None:
+        return getattr(self.options, "action_levels", None)
+
+    def _index_actions(self) -> Indexer:
+        return index_actions(self.action_space, self._levels)
+
+    def _read_mask(self, mask: Any, may_be_empty: bool = False) -> Mask:
+        allowed = read_mask(mask, self._actions, may_be_empty)
+        return allowed if self.takes_entry_masks else joint_masks(allowed, self._actions)
+
+    def _action(self, observation: Any, greedy: bool, mask: Mask) -> Any:
+        """An action that `mask` allows, in the environment's form."""
+        return self._actions.element(self._act(observation, greedy, mask))
 
     def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:
         """The number of an action that `mask` allows."""

@@ -11,9 +11,9 @@ from olq_torch.agents.rewards import AgentOptions
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.files import check_format
 from olq_torch.core.imports import import_object
-from olq_torch.envs.masks import Mask
+from olq_torch.envs.masks import Mask, first_allowed
 from olq_torch.envs.rules import Step
-from olq_torch.envs.spaces import Indexer, Space, index_states, is_finite
+from olq_torch.envs.spaces import Space, index_any_actions, index_states
 from olq_torch.envs.task import Task
 
 FORMAT = 1
@@ -30,7 +30,10 @@ class RuleOptions(AgentOptions):
 
 
 class Rule:
-    """A function of one observation, whose answers are checked where the actions are finite."""
+    """A function of one observation, whose answers are put in the form of a bounded space.
+
+    Whole numbers are checked. Floats are neither rounded nor held to their bounds.
+    """
 
     def __init__(self, function: Any, action_space: Space) -> None:
         self._function = import_object(function) if isinstance(function, str) else function
@@ -38,25 +41,30 @@ class Rule:
             raise InputError(
                 f"A rule is a function from an observation to an action, not {brief(function)}."
             )
-        self._actions = Indexer(action_space) if is_finite(action_space) else None
+        self._actions = index_any_actions(action_space)
         self._takes_mask = False
         with contextlib.suppress(TypeError, ValueError):  # compiled functions have no signature
             self._takes_mask = "mask" in inspect.signature(self._function).parameters
 
     def __call__(self, observation: Any, mask: Mask = None) -> Any:
-        if self._takes_mask and self._actions:
-            mask = np.ones(self._actions.size, np.bool_) if mask is None else mask
-            action = self._function(observation, mask=mask)
+        actions = self._actions
+        if self._takes_mask and actions:
+            width = sum(actions.mask_sizes) if actions.keeps_entry_masks else actions.size
+            action = self._function(
+                observation, mask=np.ones(width, bool) if mask is None else mask
+            )
         else:
             action = self._function(observation)
-        if self._actions is None:
+        if actions is None:
             return action
         try:
-            return self._actions.element(self._actions.index(action))
+            if actions.floats:
+                return actions.from_numbers(actions.numbers([action]))[0]
+            return actions.element(actions.index(action))
         except InputError:
             raise InputError(
                 f"For the observation {brief(observation)} the rule gave {brief(action)}, "
-                f"which is not in {brief(self._actions.space)}."
+                f"which is not in {brief(actions.space)}."
             ) from None
 
 
@@ -64,6 +72,7 @@ class RuleAgent(Learner):
     """A rule of your own, to compare with: a function of the observation. It learns nothing."""
 
     Options = RuleOptions
+    takes_entry_masks = True
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
@@ -95,7 +104,7 @@ class RuleAgent(Learner):
             for s in np.random.default_rng(0).permutation(asked).tolist():
                 mask = None if self._available is None else self._available[s].copy()
                 with contextlib.suppress(Exception):  # it need not know states that it never meets
-                    self._act(states.element(s), True, mask)
+                    self._action(states.element(s), True, mask)
         known = np.where(counts.any(axis=1, keepdims=True), counts, 1.0)
         return known / known.sum(axis=1, keepdims=True)
 
@@ -124,13 +133,19 @@ class RuleAgent(Learner):
         self.steps, self.notes = state["steps"], list(state["notes"])
         self._varies = state.get("varies", False)
 
-    def _act(self, observation: Any, greedy: bool, mask: Mask) -> int:
-        a = self._actions.index(self._rule(observation, mask))
-        if mask is not None and not mask[a]:
-            self.notes, a = [FORBIDDEN_NOTE], int(mask.argmax())
+    def _index_actions(self) -> Any:
+        """None without bounds, which a rule does not need. There are no masks then."""
+        return index_any_actions(self.action_space)
+
+    def _action(self, observation: Any, greedy: bool, mask: Mask) -> Any:
+        asked = played = [self._rule(observation, mask)]
+        if mask is not None:
+            played = first_allowed(asked, mask[None], self._actions)
+        if played is not asked:
+            self.notes = [FORBIDDEN_NOTE]
         if self._counts is not None:
-            self._counts[self._states.index(observation), a] += 1
-        return a
+            self._counts[self._states.index(observation), self._actions.index(played[0])] += 1
+        return played[0]
 
     def _update(self, step: Step) -> None:
         self.steps += 1

@@ -4,7 +4,6 @@ A batch is an array, as a vector environment gives it; or a `Nested`, for a Dict
 a plain list, which can hold anything.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -79,8 +78,10 @@ def select(batch: Batch, places: np.ndarray) -> Batch:
 def join(first: Batch, second: Batch) -> Batch:
     if isinstance(first, np.ndarray):
         return np.concatenate((first, second))
-    if hasattr(first, "is_cuda"):
-        return sys.modules["torch"].cat((first, second))
+    if holds_tensors(first) and not isinstance(first, Nested):
+        import torch  # not above, since `olq inspect` does without it
+
+        return torch.cat((first, second))
     if isinstance(first, Nested):
         parts = first.entries
         return Nested(_each(parts, lambda key: join(parts[key], entry(second, key))))

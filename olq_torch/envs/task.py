@@ -16,7 +16,7 @@ from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, has_time_outs
-from olq_torch.envs.spaces import Space, is_finite
+from olq_torch.envs.spaces import Space, can_be_masked
 from olq_torch.envs.trust.models import HasModel, HasTable, Trust, find_model
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solving.episodic import episode_values, timed_values
@@ -138,7 +138,7 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Tr
     own = base.objective if isinstance(base, HasObjective) else None
     stated = objective or (own if isinstance(own, str) and own in OBJECTIVES else None)
     objective = stated or "per-episode"
-    action_mask = action_mask and is_finite(layers.single_spaces(given[0])[1])
+    action_mask = action_mask and can_be_masked(layers.single_spaces(given[0])[1])
     facts: dict[str, Any] = {
         "objective": objective,
         "obeys_masks": action_mask or _lacks_actions(given[0], base),

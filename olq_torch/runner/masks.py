@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from olq_torch.envs import batches, layers
+from olq_torch.envs import layers
 from olq_torch.envs.batches import Batch
 from olq_torch.envs.mask_sources import find_mask, find_masks, mask_method
-from olq_torch.envs.masks import Mask, allowed_by, read_mask, read_masks
-from olq_torch.envs.spaces import Indexer, index_actions
+from olq_torch.envs.masks import Mask, first_allowed, joint_masks, read_mask, read_masks
+from olq_torch.envs.spaces import Indexer, index_any_actions
 from olq_torch.envs.task import Task
 
 IGNORED_NOTE = (
@@ -28,12 +28,11 @@ class Masks:
     def __init__(self, task: Task, envs: Sequence[Any]) -> None:
         """`envs` are single environments, or one vector environment."""
         observation_space, action_space = layers.single_spaces(envs[0])
-        self._obeys = task.obeys_masks
+        self._obeys, self._is_joint = task.obeys_masks, task.model is not None
         self._model = task.model if task.model and task.model.stand_in is not None else None
         if self._model:
             self._states = Indexer(observation_space)
-        if self._model or self._obeys:
-            self._actions = index_actions(action_space)
+        self.actions: Any = index_any_actions(action_space)
         methods = list(map(mask_method, envs))
         self._methods = methods if self._obeys else [None] * len(envs)
         self.saw_masks, self.stood_in = any(methods), False
@@ -43,7 +42,7 @@ class Masks:
         offered = find_mask(observation, info, self._methods[env_index], is_final)
         self.saw_masks |= offered is not None
         if self._obeys and offered is not None:
-            return read_mask(offered, self._actions, may_be_empty=is_final)
+            return self._in_form(read_mask(offered, self.actions, may_be_empty=is_final))
         if self._model:
             return self._model.available[self._states.index(observation)].copy()
         return None
@@ -58,7 +57,7 @@ class Masks:
         method = None if is_past else self._methods[0]
         offered = find_masks(observations, infos, method, is_final)
         self.saw_masks |= offered is not None
-        masks = read_masks(offered, self._actions, is_final) if self._obeys else None
+        masks = self._in_form(read_masks(offered, self.actions, is_final)) if self._obeys else None
         if not self._model:
             return masks
         known = self._model.available[self._states.indices(observations)]
@@ -66,18 +65,18 @@ class Masks:
 
     def playable(self, observations: Batch, actions: Batch, masks: Mask) -> Batch:
         """`actions`, with a stand-in for each that its state lacks."""
-        if masks is None:
+        if masks is None or (played := first_allowed(actions, masks, self.actions)) is actions:
             return actions
-        numbers = self._actions.indices(actions)
-        lacking = np.flatnonzero(~allowed_by(masks)[np.arange(len(numbers)), numbers])
-        if not len(lacking):
-            return actions
-        self.stood_in, numbers, masks = True, numbers[lacking], masks[lacking]
-        if self._model and self._model.stand_in is not None:
-            states = self._states.indices(batches.select(observations, lacking))
-            numbers = self._model.stand_in[states, numbers]
-        numbers = np.where(masks[np.arange(len(masks)), numbers], numbers, masks.argmax(axis=1))
-        return batches.replace(actions, lacking, self._actions.elements(numbers))
+        self.stood_in = True
+        if self._model and self._model.stand_in is not None:  # a model names its own stand-ins
+            pairs = self._states.indices(observations), self.actions.indices(actions)
+            named = self.actions.elements(self._model.stand_in[pairs])
+            played = first_allowed(named, masks, self.actions)
+        return played
+
+    def _in_form(self, masks: Mask) -> Mask:
+        """Beside a model they are joint, as the model's own are."""
+        return joint_masks(masks, self.actions) if self._is_joint else masks
 
 
 def mask_notes(task: Task, saw_masks: bool, stood_in: bool) -> list[str]:

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 
 from olq_torch.envs import layers
-from olq_torch.envs.spaces import is_finite
+from olq_torch.envs.spaces import is_bounded
 from olq_torch.envs.task import Task
 from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.chance import own_global_streams
@@ -32,7 +32,7 @@ def settle_objective(task: Task, player: Player, stage: Stage, steps: int) -> Ta
 
 def _ends_an_episode(task: Task, stage: Stage, steps: int) -> bool:
     """Under random play. The seed is fixed, so that all runs of an experiment agree."""
-    if not is_finite(stage.spaces[1]):
+    if not is_bounded(stage.spaces[1]):
         return True  # no trial can be had, so the default stands
     at_random = random_policy(stage.spaces[1])
     # An error proves nothing here. If the run meets it too, it is raised there.

@@ -17,7 +17,6 @@ from olq_torch.envs.mask_sources import KEY, by_env, own_mask_method
 from olq_torch.envs.masks import read_masks
 from olq_torch.envs.regret_tracker import EPISODE_RETURNS, EPISODE_STEPS, EPISODES, REWARD
 from olq_torch.envs.rules import Steps, part_of
-from olq_torch.envs.spaces import index_actions
 from olq_torch.envs.task import Task
 from olq_torch.envs.tensors import TensorIndexer, map_leaves, stacked, tensors_in, widest_float
 from olq_torch.runner.drivers import Driver
@@ -39,7 +38,8 @@ class TensorDriver(Driver):
     def __init__(self, player: Player, task: Task, source: VectorSource, restarts: bool) -> None:
         super().__init__(player, task, [], len(source.env_indices), restarts)
         self._source, self._device, size = source, source.device, len(source.env_indices)
-        self._indexer = TensorIndexer(source.action_space).to(self._device)
+        # It only reads masks, which do not depend on a float entry's levels.
+        self._indexer = TensorIndexer(source.action_space, levels=2).to(self._device)
         wide = widest_float(self._device)
         self._totals = torch.zeros(4, dtype=wide, device=self._device)  # the tracker's first four
         self._open = torch.zeros(2, size, dtype=wide, device=self._device)  # return and length
@@ -198,9 +198,7 @@ class TensorDriver(Driver):
             mask, is_chained = torch.cat(mask, 1), True
         if isinstance(mask, Tensor):
             return seen, self._indexer.allowed(mask.to(self._device).flatten(1), is_chained)
-        return seen, self._own(
-            read_masks(by_env(mask), index_actions(self._source.action_space), True)
-        )
+        return seen, self._own(read_masks(by_env(mask), self._indexer.host, True))
 
     def _own(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
         return torch.as_tensor(values).detach().to(self._device, dtype, copy=True)

@@ -12,7 +12,7 @@ from olq_torch.envs.built_in.on_device import SimulatedTensorEnv
 from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.copies import faithful_copy
-from olq_torch.envs.spaces import is_finite
+from olq_torch.envs.spaces import is_bounded
 from olq_torch.envs.task import Task
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.play import LONG_STREAM, copies_for
@@ -52,7 +52,7 @@ class Stage:
 
     def try_copy(self, task: Task) -> None:
         """Take one step in a copy. If that fails, no copy is used for the rest of the run."""
-        if self._can_copy is not None or not is_finite(self.spaces[1]):
+        if self._can_copy is not None or not is_bounded(self.spaces[1]):
             return
         self._can_copy = False
         with own_global_streams(0), suppress(Exception):

@@ -40,7 +40,7 @@ class Dynamics(Recipe):
         raise NotImplementedError
 
     def allowed(self, state: Entries) -> Entries:
-        """With `has_masks`: a flag for each joint action, whose first entry varies slowest."""
+        """With `has_masks`: the flags of a mask, joint or by entry."""
         raise NotImplementedError
 
     def usual_rule(self) -> Rule:

@@ -8,7 +8,7 @@ from olq_torch.core.errors import InputError
 from olq_torch.envs import calls
 from olq_torch.envs.layers import time_limit
 from olq_torch.envs.mask_sources import find_mask, mask_method
-from olq_torch.envs.masks import read_mask
+from olq_torch.envs.masks import joint_masks, read_mask
 from olq_torch.envs.rules import finite_reward
 from olq_torch.envs.snapshot import snapshot
 from olq_torch.envs.spaces import Indexer
@@ -146,6 +146,7 @@ class _Walk:
         offered = find_mask(observation, info, self._method if self._masks else None, False)
         self.saw_a_mask |= offered is not None or self._method is not None
         mask = read_mask(offered, self._actions) if self._masks else None
+        mask = joint_masks(mask, self._actions)
         if mask is None:
             return
         if not self._masked[s] and not (mask & ~self.allowed[s]).any():

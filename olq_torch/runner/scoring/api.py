@@ -16,7 +16,7 @@ from olq_torch.envs import layers
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.rules import OBJECTIVES, Objective
-from olq_torch.envs.spaces import is_finite
+from olq_torch.envs.spaces import can_be_masked
 from olq_torch.envs.task import Task, may_lift_limit
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.runner.player import Player
@@ -70,7 +70,7 @@ def evaluate(
             objective=options.objective or _usual_objective(first, policy),
             model=None,
             time_limit=layers.member_time_limit(first),
-            obeys_masks=options.action_mask and is_finite(spaces[1]),
+            obeys_masks=options.action_mask and can_be_masked(spaces[1]),
         )
         lifts = bool(task.time_limit) and not task.per_episode and may_lift_limit(first)
         last = contestants[-1] if make else None  # it may use up what was made here

@@ -11,8 +11,8 @@ from olq_torch.agents.rule import Rule, RuleAgent
 from olq_torch.core.errors import InputError, brief
 from olq_torch.envs import batches
 from olq_torch.envs.batches import Batch
-from olq_torch.envs.masks import Mask, allowed_by, split_masks
-from olq_torch.envs.spaces import Space, index_actions
+from olq_torch.envs.masks import Mask, entry_flags, is_joint, split_masks
+from olq_torch.envs.spaces import Space, index_any_actions
 from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.modules import ModulePolicy
 from olq_torch.runner.sources import Policy
@@ -30,12 +30,20 @@ def greedy(player: Player) -> Contestant:
 
 
 def random_policy(action_space: Space) -> Policy:
-    actions, rng = index_actions(action_space), np.random.default_rng(0)
+    """For a bounded space."""
+    actions: Any = index_any_actions(action_space)
+    rng = np.random.default_rng(0)
+
+    def draw(allowed: np.ndarray) -> np.ndarray:
+        return (rng.random(allowed.shape) + allowed).argmax(axis=1)
 
     def at_random(observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
         if masks is None:
-            return actions.elements(rng.integers(actions.size, size=len(env_indices)))
-        return actions.elements((rng.random(masks.shape) + allowed_by(masks)).argmax(axis=1))
+            shape = len(env_indices), len(actions.sizes)
+            return actions.from_digits(rng.integers(actions.sizes, size=shape))
+        if is_joint(masks, actions):
+            return actions.elements(draw(masks))
+        return actions.from_digits(np.stack(list(map(draw, entry_flags(masks, actions))), axis=1))
 
     return at_random
 

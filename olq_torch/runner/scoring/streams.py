@@ -11,8 +11,7 @@ from gymnasium.vector import VectorEnv
 
 from olq_torch.envs import batches, rules
 from olq_torch.envs.batches import Batch
-from olq_torch.envs.masks import Mask
-from olq_torch.envs.spaces import index_actions
+from olq_torch.envs.masks import Mask, first_allowed
 from olq_torch.envs.task import Task
 from olq_torch.runner.scoring.policies import Contestant
 from olq_torch.runner.sources import EnvSource, Policy, Source, VectorSource
@@ -104,9 +103,10 @@ class _OneCopy(Source):
             if len(own):
                 mask = None if masks is None else masks[own]
                 (self._action,) = policy(batches.select(observations, own), mask, self.env_indices)
+            asked = [self._action] * len(env_indices)
             if masks is None:
-                return [self._action] * len(env_indices)
-            allowed = index_actions(self._whole.action_space).elements(masks.argmax(axis=1))
+                return asked
+            allowed = first_allowed(asked, masks, self.reader.actions)
             return batches.replace(list(allowed), own, [self._action] * len(own))
 
         while self._env_index not in (moves := self._whole.play(for_all)).env_indices:

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from olq_torch.envs import batches
-from olq_torch.envs.spaces import Space, index_actions, is_finite
+from olq_torch.envs.spaces import Indexer, Space, is_finite
 from olq_torch.runner.vector_steps import VectorStep
 
 MOST_NUMBERS = 16  # in an observation
@@ -26,11 +26,12 @@ class Visits:
         self.can_be_drawn = (
             not isinstance(observation_space, spaces.Discrete)
             and is_finite(action_space)
+            and Indexer(action_space).size < 2**31
             and all(isinstance(leaf, batches.ARRAY_SPACES) for leaf in self._entries.values())
             and 0 < sum(math.prod(leaf.shape) for leaf in self._entries.values()) <= MOST_NUMBERS
         )
         if self.can_be_drawn:
-            self._actions = index_actions(action_space)
+            self._actions = Indexer(action_space)
 
     def add(self, moves: VectorStep) -> None:
         if self.can_be_drawn and self._vector_steps % self._stride == 0:
@@ -44,7 +45,7 @@ class Visits:
         if not self._seen:
             return None
         observations = [x for batch, _ in self._seen for x in batch]
-        actions = self._actions.indices(np.array([a for _, batch in self._seen for a in batch]))
+        actions = self._actions.indices([a for _, batch in self._seen for a in batch])
         columns = [self._column(observations, path) for path in self._entries]
         sample = np.column_stack([*columns, actions]).astype(np.float64)
         sample = sample[np.isfinite(sample).all(axis=1)]
