@@ -1,11 +1,9 @@
 """Terminal output. Text from users' files is never read as markup."""
 
 import json
-import math
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +20,8 @@ _VERDICT_STYLES = {
     "vacuous": "yellow",
     "not-applicable": "dim",
 }
-_BARS = "▁▂▃▄▅▆▇█"
 MOST_FAILURES = 10
-BRIEF_SECONDS = 0.3  # compiling that is over sooner is not worth a line
+STARTING = "Starting (a learner is compiled on its first use)"
 
 
 def console() -> Console:
@@ -42,34 +39,14 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     bar = Progress(*columns, console=errors, transient=True)
     try:
-        with bar if errors.is_terminal else nullcontext(), _saying_when_compiling():
-            task = bar.add_task("Setting up", total=None)
+        with bar if errors.is_terminal else nullcontext():
+            task = bar.add_task(STARTING, total=None)
             yield lambda done, total: bar.update(
-                task, description="Learning", completed=done, total=total
+                task, description="Learning" if done else STARTING, completed=done, total=total
             )
     except Interrupted as stop:
         print(stop, file=sys.stderr)
         raise typer.Exit(128 + stop.signal_number) from None
-
-
-def _saying_when_compiling() -> AbstractContextManager[Any]:
-    from numba.core import event
-
-    class Listener(event.Listener):
-        began: float | None = None
-
-        def on_start(self, _: Any) -> None:
-            now = time.monotonic()
-            if self.began is None:
-                self.began = now
-            elif now - self.began > BRIEF_SECONDS:
-                print("Compiling. This is done once for each learner, and then cached.", flush=True)
-                self.began = math.inf
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Listener())
 
 
 def show_json(content: Any) -> None:
@@ -104,8 +81,6 @@ def warn(text: str) -> None:
 def show_digest(digest: Any) -> None:
     for table in digest.tables:
         show_table(*table)
-    if len({group.env for group in digest.groups}) == 1 and not console().options.ascii_only:
-        _show_curves(digest.groups)
     for verdict in digest.verdicts:
         console().print(verdict, soft_wrap=True)
     show_notes(digest.notes)
@@ -121,25 +96,3 @@ def show_whereabouts(folder: Path, label: str, data: Path) -> None:
         print(f"{label + ':':13}{data}")
     if (folder / "runs").exists():
         print(f"{'TensorBoard:':13}olq board {folder}")
-
-
-def _show_curves(groups: list[Any]) -> None:
-    """Each learner's mean regret over time, scaled to its own final value."""
-    import numpy as np
-
-    rows = []
-    for group in groups:
-        steps, values = group.curve("gap_regret")
-        if len(steps):
-            mean = np.interp(
-                np.linspace(0, steps[-1], 33)[1:], [0, *steps], [0, *values.mean(axis=0)]
-            )
-            bars = "".join(_BARS[max(math.ceil(8 * x / (mean.max() or 1)) - 1, 0)] for x in mean)
-            speed = np.median(group.finals("steps_per_second"))
-            rows.append([group.label, bars, f"{speed:,.0f}"])
-    if rows:
-        show_table(
-            "Curves, each on its own scale",
-            ["Learner", "Gap regret from step 0 to T", "Steps a second"],
-            rows,
-        )

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -109,6 +110,15 @@ def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
         draft.unlink(missing_ok=True)
 
 
+def checksum(path: Path) -> int:
+    """The CRC32 of a file of any size."""
+    crc = 0
+    with path.open("rb") as stream:
+        while block := stream.read(2**20):
+            crc = zlib.crc32(block, crc)
+    return crc
+
+
 def write_json(path: Path, content: Any, indent: int | None = 2) -> None:
     with replacing(path) as stream:
         stream.write(json.dumps(content, indent=indent, allow_nan=False) + "\n")
@@ -118,10 +128,12 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
     with replacing(path) as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows([inert(c) if isinstance(c, str) else c for c in row] for row in rows)
+        writer.writerows(
+            [escape_formula(c) if isinstance(c, str) else c for c in row] for row in rows
+        )
 
 
-def inert(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Spreadsheets run a cell that starts like a formula, unless an apostrophe leads it."""
     is_formula = cell.startswith(("=", "+", "-", "@", "\t")) and not cell[1:].isdigit()
     return f"'{cell}" if is_formula else cell

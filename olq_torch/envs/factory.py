@@ -16,7 +16,6 @@ from olq_torch.envs.catalog import BUILT_INS, SIMULATED, gymnasium_id
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.reading.files import SUFFIXES, load_mdp
-from olq_torch.migrations.mdp_files import load_mdp_of_format_1
 
 Env = gymnasium.Env[Any, Any]
 VectorEnv = gymnasium.vector.VectorEnv[Any, Any, Any]
@@ -50,14 +49,6 @@ def make_native_vector(name: Any, options: Mapping[str, Any], copies: int) -> Ve
         return None
     import_object(SIMULATED[built_in]).parse(options, built_in)  # none may be for Gymnasium itself
     return gymnasium.make_vec(gymnasium_id(built_in), copies, **options)
-
-
-def make_env_as_format_1(name: Any, /, **options: Any) -> Env:
-    """As `make_env`, but a file is read as it was for the runs stored in format 1."""
-    if isinstance(name, Path):
-        encoding = FileOptions.parse(options, "MDP file").encoding
-        return FiniteMDPEnv(load_mdp_of_format_1(name, encoding))
-    return make_env(name, **options)
 
 
 def is_mdp_file(name: str) -> bool:

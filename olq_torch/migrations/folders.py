@@ -1,4 +1,4 @@
-"""Earlier formats of `config.json` and `certificate.json`."""
+"""Earlier formats of `config.json`, `summary.json` and `certificate.json`."""
 
 import json
 import re
@@ -7,6 +7,10 @@ from typing import Any
 
 # Defaults of a config that have changed. A stored config has the value that applied then.
 _FORMER_DEFAULTS = {"eval_steps": 2000}
+_NO_TIME_LIMIT_NOTE = (
+    "The first release measured this regret against the best return with no time limit. If the "
+    "environment has a limit, run the experiment again."
+)
 
 
 def upgrade_config(stored: dict[str, Any]) -> dict[str, Any]:
@@ -24,6 +28,13 @@ def agents_of_format_1(folder: Path) -> list[dict[str, Any]]:
         {key.removeprefix("agent."): x for key, x in run["swept"].items()} | {"name": run["agent"]}
         for run in runs
     ]
+
+
+def upgrade_run(run: dict[str, Any]) -> dict[str, Any]:
+    """A run of `summary.json`. The first release's have no `time_limit`, and ignored it."""
+    if run["objective"] == "per-episode" and "regret" in run and "time_limit" not in run:
+        return run | {"notes": [*run["notes"], _NO_TIME_LIMIT_NOTE]}
+    return run
 
 
 def with_former_defaults(wanted: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:

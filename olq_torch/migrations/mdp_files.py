@@ -13,7 +13,7 @@ from olq_torch.core.errors import InputError, brief
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.reading import spellings
 from olq_torch.mdp.reading.fields import from_fields
-from olq_torch.mdp.reading.files import read_mdp
+from olq_torch.mdp.reading.files import load_mdp, read_mdp
 from olq_torch.mdp.reading.sheet import Record, read_sheet
 from olq_torch.mdp.reading.table import model_of, number_cells
 
@@ -21,6 +21,11 @@ _KEYS = (
     *("format", "P", "R", "state", "action", "next_state", "probability", "reward"),
     *("start", "reward_noise", "state_names", "action_names"),
 )
+
+
+def load_stored_mdp(path: Path, began_in: int, encoding: str | None = None) -> FiniteMDP:
+    """A run folder's copy of an MDP file. `began_in` is the folder's first format."""
+    return (load_mdp_of_format_1 if began_in == 1 else load_mdp)(path, encoding)
 
 
 def load_mdp_of_format_1(path: Path, encoding: str | None = None) -> FiniteMDP:

@@ -26,7 +26,7 @@ class Gain(NamedTuple):
     overall: Score
     by_seed: list[Score]
     rule_score: Score
-    doubt: str  # why there is no interval, if there is none
+    caveat: str  # why the interval is withheld, if it is
 
 
 def is_rule(group: Group) -> bool:
@@ -42,8 +42,8 @@ def gains(groups: list[Group]) -> list[Gain]:
 
 def verdict(gain: Gain) -> str:
     rule = "the rule" if gain.rule == "rule" else gain.rule
-    if gain.doubt:
-        return f"{gain.learner} has no sure gain or loss against {rule}: {gain.doubt}."
+    if gain.caveat:
+        return f"{gain.learner} has no sure gain or loss against {rule}: {gain.caveat}."
     sentence = describe_gain(gain.learner, rule, gain.overall, gain.rule_score)
     if len(gain.by_seed) == 1:
         return sentence
@@ -54,7 +54,7 @@ def verdict(gain: Gain) -> str:
 
 def describe_gain(who: str, rule: str, gain: Score, rule_score: Score) -> str:
     if not gain.has_interval:
-        why = "there is no honest interval" if gain.has_settled else "a reward is still drifting"
+        why = "there is no reliable interval" if gain.has_settled else "a reward is still drifting"
         return f"{who} has no sure gain or loss against {rule}: {why}."
     if gain.low == gain.high == 0:
         return f"{who} scores exactly what {rule} does."
@@ -98,18 +98,18 @@ def _gain(learner: Group, rule: Group) -> Gain | None:
         return None
     by_seed = [_paired(*pair, measure) for pair in pairs]
     own, theirs = ([pair[side] for pair in pairs] for side in (0, 1))
-    doubt = _doubt(own, "its reward") or _doubt(theirs, "the rule's reward")
+    caveat = _caveat(own, "its reward") or _caveat(theirs, "the rule's reward")
     overall = by_seed[0]
     if len(pairs) > 1:
         overall = _over_seeds(np.array([score.mean for score in by_seed]), objective)
-    if doubt:
+    if caveat:
         has_settled = all(score.has_settled for score in by_seed)
         overall = Score(overall.mean, has_settled=has_settled, objective=objective)
     rule_score = _over_seeds(np.array([run[measure] for run in theirs]), objective)
-    return Gain(learner.label, rule.label, overall, by_seed, rule_score, doubt)
+    return Gain(learner.label, rule.label, overall, by_seed, rule_score, caveat)
 
 
-def _doubt(runs: list[dict[str, Any]], whose: str) -> str:
+def _caveat(runs: list[dict[str, Any]], whose: str) -> str:
     if drifting := sum(run.get("eval_settled") is False for run in runs):
         seeds = f" on {drifting} of {len(runs)} seeds" * (len(runs) > 1)
         return f"{whose} was still drifting{seeds}, as in an unstable system"

@@ -128,7 +128,7 @@ def _styles(lines: list[str], baselines: list[str]) -> dict[str, Style]:
     if baselines or len(lines) > layout.MOST_BANDS:
         styles = {name: layout.ordered_style(i, len(lines)) for i, name in enumerate(lines)}
     else:
-        styles = layout.styles_for(lines, [False] * len(lines))
+        styles = layout.styles_for(dict.fromkeys(lines, False))
     marked = {name: style | {"marker": "o", "markersize": 4} for name, style in styles.items()}
     return marked | {label: layout.baseline_style(i) for i, label in enumerate(baselines)}
 

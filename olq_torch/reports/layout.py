@@ -1,7 +1,7 @@
 """Laying panels and a legend out at any size, and giving each learner a look of its own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -77,9 +77,9 @@ def baseline_style(number: int) -> Style:
     return {"color": colours[number % 4], "linestyle": DASHES[(3 + number) % len(DASHES)]}
 
 
-def styles_for(labels: Sequence[str], in_grid: Sequence[bool]) -> dict[str, Style]:
-    """The cells of a long grid are shaded in order. Otherwise each learner has its own colour."""
-    cells = [label for label, flag in zip(labels, in_grid, strict=True) if flag]
+def styles_for(labels: Mapping[str, bool]) -> dict[str, Style]:
+    """Each label has whether it is of a grid. A long grid is shaded in order."""
+    cells = [label for label, in_grid in labels.items() if in_grid]
     if len(labels) <= len(COLOURS) or not cells:
         return {label: line_style(number) for number, label in enumerate(labels)}
     others = [label for label in labels if label not in cells]

@@ -3,12 +3,11 @@
 import contextlib
 import json
 import tempfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import replacing, write_json
+from olq_torch.core.files import checksum, replacing, write_json
 from olq_torch.reports.page import is_our_page
 
 CHECKSUMS = ".report.json"  # for each file of the report, the CRC32s of versions that we wrote
@@ -30,7 +29,7 @@ def publishing(out: Path) -> Iterator[Path]:
         # Both versions are recorded first, so that a crash halfway leaves no file unaccounted for.
         checksums = {name: [crc] for name, crc in ours.items()}
         for name, path in new.items():
-            checksums.setdefault(name, []).append(_checksum(path))
+            checksums.setdefault(name, []).append(checksum(path))
         out.mkdir(parents=True, exist_ok=True)
         write_json(out / CHECKSUMS, {"format": 1, "files": checksums}, None)
         for name, path in new.items():
@@ -45,7 +44,7 @@ def publishing(out: Path) -> Iterator[Path]:
 def _our_files(out: Path, wanted: list[str]) -> dict[str, int]:
     """The files that an earlier report left, unchanged since, with their checksums."""
     paths = [out / "report.html", *out.glob("figures/*"), *out.glob("tables/*")]
-    present = {x.relative_to(out).as_posix(): _checksum(x) for x in paths if x.is_file()}
+    present = {x.relative_to(out).as_posix(): checksum(x) for x in paths if x.is_file()}
     try:
         recorded = json.loads((out / CHECKSUMS).read_bytes())["files"]
         return {name: crc for name, crc in present.items() if crc in recorded.get(name, ())}
@@ -54,7 +53,3 @@ def _our_files(out: Path, wanted: list[str]) -> dict[str, int]:
         names = [*wanted, "tables/gains.csv", "tables/ratios.csv"]
         is_ours = is_our_page(out / "report.html")
         return {name: crc for name, crc in present.items() if is_ours and name in names}
-
-
-def _checksum(path: Path) -> int:
-    return zlib.crc32(path.read_bytes())

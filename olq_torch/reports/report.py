@@ -53,7 +53,6 @@ class Digest(NamedTuple):
     tables: list[TextTable]
     notes: list[str]
     failures: list[str]
-    groups: list[Group]
     verdicts: list[str]  # on each learner's gain over a rule
 
 
@@ -112,8 +111,7 @@ def _draft_report(
             pieces.append(page.element("h2", "Over all environments"))
             pieces += [page.table(*table) for table in ratio_tables(overall)]
             pieces.append(page.element("p", RATIO_METHOD, "aside"))
-        with figures.styled(options.size):
-            pieces += _results(groups, rows, out, options)
+        pieces += _results(groups, rows, out, options)
         pieces += [page.element("h2", "Notes and method")]
         pieces += [page.element("p", note, "note") for note in notes]
         pieces += [page.element("p", text) for text in _methods(rows, bool(gain_rows))]
@@ -124,7 +122,6 @@ def _draft_report(
         tables=[*text_tables(rows, brief=True), *ratio_tables(overall)],
         notes=[*diagnosis.stuck_notes(groups), *notes],
         failures=failures,
-        groups=groups,
         verdicts=[
             f"On {env}, " * (len(over_rules) > 1) + gains.verdict(gain)
             for env, found in over_rules.items()
@@ -145,31 +142,17 @@ def _methods(rows: list[dict[str, Any]], has_rules: bool) -> list[str]:
 
 
 def _figures(groups: list[Group], options: ReportOptions) -> Iterator[tuple[str, Figure]]:
-    """One at a time, since a large grid has many."""
+    """Each with its name, and one at a time, since a large grid has many."""
     for sweep in sweeps(groups, options) if groups else ():
         if figure := sweep_figure(sweep, options):
             yield f"by-{sweep.key}", figure
+    styles = layout.styles_for({group.label: bool(layout.agent_grid(group)) for group in groups})
     for env, own in _by_env(groups).items():
-        for suffix, figure in _env_figures(own, _styles(groups), options).items():
-            yield env + suffix, figure
-
-
-def _env_figures(
-    groups: list[Group], styles: dict[str, layout.Style], options: ReportOptions
-) -> dict[str, Figure]:
-    """By what their names add to the environment's."""
-    found = {"": curves_figure(groups, styles, options)}
-    if over_rules := gains.gains(groups):
-        found["-gain"] = gains_figure(groups[0].env, over_rules, styles, options)
-    if policies := switching.policy_figure(groups, options):
-        found["-policy"] = policies
-    return found
-
-
-def _styles(groups: list[Group]) -> dict[str, layout.Style]:
-    """Alike in every figure."""
-    learners = {group.label: bool(layout.agent_grid(group)) for group in groups}
-    return layout.styles_for(list(learners), list(learners.values()))
+        yield env, curves_figure(own, styles, options)
+        if over_rules := gains.gains(own):
+            yield f"{env}-gain", gains_figure(env, over_rules, styles, options)
+        if figure := switching.policy_figure(own, options):
+            yield f"{env}-policy", figure
 
 
 def _presets(groups: list[Group]) -> list[str]:
@@ -184,41 +167,41 @@ def _presets(groups: list[Group]) -> list[str]:
 def _results(
     groups: list[Group], rows: list[dict[str, Any]], out: Path, options: ReportOptions
 ) -> Iterator[str]:
-    by_env, folder = _by_env(groups), out / "figures"
+    by_env = _by_env(groups)
     keys = [f"by-{key}" for group in groups for key in group.runs[0]["swept"]]
     extras = [env + suffix for env in by_env for suffix in ("-gain", "-policy")]
     files = folder_names(list(dict.fromkeys([*by_env, *keys, *extras])))
+    with figures.styled(options.size):
+        drawn = _figures(groups, options)
+        pngs = {name: figures.save(x, out / "figures" / files[name]) for name, x in drawn}
     for sweep in sweeps(groups, options):
-        name, table = files[f"by-{sweep.key}"], sweep_table(sweep)
-        write_latex(out / "tables" / f"{name}.tex", [table])
+        name, table = f"by-{sweep.key}", sweep_table(sweep)
+        write_latex(out / "tables" / f"{files[name]}.tex", [table])
         yield page.element("h2", f"Against {sweep.key}")
-        if figure := sweep_figure(sweep, options):
-            png = figures.save(figure, folder / name)
-            yield page.image(png, f"Final results against {sweep.key}")
+        if name in pngs:
+            yield page.image(pngs[name], f"Final results against {sweep.key}")
         yield page.table(*table)
     for env, own in by_env.items():
-        drawn = _env_figures(own, _styles(groups), options)
-        pngs = {end: figures.save(x, folder / files[env + end]) for end, x in drawn.items()}
         yield from _section(own, [row for row in rows if row["env"] == env], pngs)
 
 
 def _section(
     groups: list[Group], rows: list[dict[str, Any]], pngs: dict[str, bytes]
 ) -> Iterator[str]:
-    """All about one environment, with the answer to the owner's question first."""
+    """All about one environment, beginning with the gain over any rule."""
     env = groups[0].env
     yield page.element("h2", env)
     if optimum := diagnosis.describe_optimum(groups):
         yield page.element("p", optimum)
-    if "-gain" in pngs:
+    if png := pngs.get(f"{env}-gain"):
         yield from (page.element("p", gains.verdict(x), "note") for x in gains.gains(groups))
-        yield page.image(pngs["-gain"], f"Gain over the rule on {env}")
-    yield page.image(pngs[""], f"Learning curves on {env}")
+        yield page.image(png, f"Gain over the rule on {env}")
+    yield page.image(pngs[env], f"Learning curves on {env}")
     main = text_tables(rows, brief=True)
     yield from (page.table(*table) for table in main)
     yield from (page.element("p", x, "failure") for x in diagnosis.stuck_notes(groups))
-    if "-policy" in pngs:
-        yield page.image(pngs["-policy"], f"Greedy actions on {env}")
+    if png := pngs.get(f"{env}-policy"):
+        yield page.image(png, f"Greedy actions on {env}")
         yield page.element("p", switching.CAPTION, "aside")
     yield from diagnosis.diagnosis(groups)
     if rest := [page.table(*table) for table in text_tables(rows) if table not in main]:

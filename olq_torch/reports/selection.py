@@ -1,12 +1,12 @@
 """From run folders to groups of runs that can fairly be compared."""
 
-import zlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from olq_torch.core.errors import InputError, unknown
+from olq_torch.core.files import checksum
 from olq_torch.reports.options import ReportOptions
 from olq_torch.reports.statistics import MEASURES
 from olq_torch.sweeps.folder import Folder
@@ -14,10 +14,6 @@ from olq_torch.sweeps.plan import plan
 from olq_torch.sweeps.setup import resolved_env
 from olq_torch.sweeps.summary import Group, read_results
 
-OLD_YARDSTICK_NOTE = (
-    "The first release measured this regret against the best return with no time limit. If the "
-    "environment has a limit, run the experiment again."
-)
 _OF_THE_END = ("breakdown", "evaluation", "eval_low", "eval_high", "eval_settled")
 
 
@@ -72,7 +68,7 @@ def _problems(path: Path) -> dict[str, Any]:
     for cell in {cell.env_label: cell for cell in cells}.values():
         options = resolved_env(folder, cell)
         if (copy := folder.inputs.get(cell.env["name"])) and (path / copy).exists():
-            options["name"] = zlib.crc32((path / copy).read_bytes())
+            options["name"] = checksum(path / copy)
         problems[cell.env_label] = sorted(options.items()), folder.config.action_mask
     return problems
 
@@ -130,11 +126,7 @@ def _notes(groups: list[Group]) -> list[str]:
     """Each distinct note once, with the learners that it is about unless it is about all."""
     about = defaultdict(list)
     for group in groups:
-        notes = [note for run in group.runs for note in run["notes"]]
-        run = group.runs[0]
-        if run["objective"] == "per-episode" and "regret" in run and "time_limit" not in run:
-            notes.append(OLD_YARDSTICK_NOTE)
-        for note in dict.fromkeys(notes):
+        for note in dict.fromkeys(note for run in group.runs for note in run["notes"]):
             about[note].append(group)
     return [
         note if len(found) == len(groups) > 1 else f"{_whose(found, groups)}: {note}"

@@ -50,7 +50,7 @@ def policy_figure(groups: list[Group], options: ReportOptions) -> Figure | None:
     colours = _colours(sorted(actions))
     legend = _legend(samples, actions, colours)
     figure, all_axes = layout.lay_out(len(samples), legend, options, shared=True)
-    shown = most_telling(samples)
+    shown = best_columns(samples)
     edges = [_edges(samples, column) for column in shown]
     for axes, sample in zip(all_axes, samples, strict=True):
         _draw(axes, sample, shown, edges, colours)
@@ -64,7 +64,7 @@ def policy_figure(groups: list[Group], options: ReportOptions) -> Figure | None:
     return figure
 
 
-def most_telling(samples: list[Sample]) -> tuple[int, ...]:
+def best_columns(samples: list[Sample]) -> tuple[int, ...]:
     """The two columns from which the actions are guessed best. Ties go to those that vary more."""
     numbers = np.concatenate([sample.numbers for sample in samples])
     cuts = np.linspace(0, 1, COARSE_CELLS + 1)[1:-1]

@@ -30,7 +30,7 @@ class WorkerChannel(NamedTuple):
     def stop(self) -> None:
         (self.path / "go").unlink(missing_ok=True)
 
-    def remove(self) -> None:
+    def close(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
         with contextlib.suppress(OSError):  # it may hold someone else's files
             self.path.parent.rmdir()

@@ -2,14 +2,13 @@
 
 import pickle
 import time
-import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import torch
 
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import check_format, replacing
+from olq_torch.core.files import check_format, checksum, replacing
 
 FORMAT = 2
 TIME_SHARE = 0.02  # the most of a run's time that its checkpoints may take
@@ -34,9 +33,9 @@ class Checkpoints:
         """Stream `run.state_dict()` to the disk, with no copy in memory."""
         began, unnamed = time.monotonic(), self._folder / ".checkpoint"
         with replacing(unnamed, "wb") as stream:
-            summed: Any = _Checksummed(stream)
-            torch.save({"format": FORMAT, **run.state_dict()}, summed)
-        path = unnamed.replace(self._folder / f"checkpoint-{run.steps:016d}-{summed.crc:08x}.pt")
+            torch.save({"format": FORMAT, **run.state_dict()}, stream)
+        name = f"checkpoint-{run.steps:016d}-{checksum(unnamed):08x}.pt"
+        path = unnamed.replace(self._folder / name)
         kept = {path, self._good, *self._paths_at(self._finished_step)}
         for old in set(self._paths()) - kept:  # only now is it safe to drop any
             old.unlink()
@@ -50,7 +49,7 @@ class Checkpoints:
     def load(self, step: int | None = None) -> dict[str, Any] | None:
         """The undamaged state at `step`, or else the latest, if any."""
         for path in [*self._paths_at(step), *reversed(self._paths())]:
-            if not path.stem.endswith(f"{_checksum(path):08x}"):
+            if not path.stem.endswith(f"{checksum(path):08x}"):
                 self.damaged.append(path.name)
                 continue
             try:
@@ -67,22 +66,3 @@ class Checkpoints:
 
     def _paths_at(self, step: int | None) -> list[Path]:
         return [path for path in self._paths() if int(path.stem.split("-")[1]) == step]
-
-
-class _Checksummed:
-    """A stream that works out the CRC32 of what is written to it."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream, self.flush, self.crc = stream, stream.flush, 0
-
-    def write(self, data: Any) -> int:
-        self.crc = zlib.crc32(data, self.crc)
-        return self._stream.write(data)
-
-
-def _checksum(path: Path) -> int:
-    crc = 0
-    with path.open("rb") as stream:
-        while block := stream.read(2**20):
-            crc = zlib.crc32(block, crc)
-    return crc

@@ -18,7 +18,6 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from olq_torch.agents.registry import AGENTS
 from olq_torch.core.errors import InputError
 from olq_torch.sweeps.channel import WorkerChannel
 from olq_torch.sweeps.worker import Job, run_lock, work
@@ -140,9 +139,7 @@ def _context() -> Any:
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    # Imported once, in the server. A torch optimiser imports _dynamo, which takes seconds.
-    deep_agent = AGENTS["olq-deep"].partition(":")[0]
-    context.set_forkserver_preload([__name__, deep_agent, "torch._dynamo"])
+    context.set_forkserver_preload([__name__, "olq_torch.sweeps.preload"])
     return context
 
 

@@ -14,12 +14,13 @@ from olq_torch.core.options import is_placeholder, plain_options
 from olq_torch.envs import calls
 from olq_torch.envs.catalog import BUILT_INS
 from olq_torch.envs.copies import faithful_copy
-from olq_torch.envs.factory import make_env, make_env_as_format_1
+from olq_torch.envs.factory import FileOptions, make_env
 from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.snapshot import restore, thaw
 from olq_torch.envs.space_files import build_space
 from olq_torch.envs.task import Task, describe_task
 from olq_torch.envs.trust.models import has_model
+from olq_torch.migrations.mdp_files import load_stored_mdp
 from olq_torch.runner import format_1
 from olq_torch.runner.objective import settle_objective
 from olq_torch.runner.player import Player
@@ -45,11 +46,11 @@ def make_session(
     envs = [make_environment(folder, cell) for _ in range(config.envs)]
     spaces = envs[0].observation_space, envs[0].action_space
     player = Player(_make_agent(folder, cell, seed, spaces, {}))
-    if saved and saved["format"] > 1:  # first, since a map drawn at random is part of the state
-        for env, snapshot in zip(envs, saved["driver"]["envs"], strict=True):
-            if snapshot is not None:
-                calls.reset(env, seed=0)
-                restore(env, snapshot)
+    # Restore these first, since a map that was drawn at random is part of their state.
+    for env, snapshot in zip(envs, saved["driver"].get("envs", ()) if saved else (), strict=False):
+        if snapshot is not None:
+            calls.reset(env, seed=0)
+            restore(env, snapshot)
     with _BUILDING:
         task = describe_task(envs, player.objective(config.objective), config.action_mask)
         _ = task.optimum
@@ -71,7 +72,7 @@ def restore_agent(
     """The agent of a checkpoint. `own` are options that take the place of the stored ones."""
     name = (agent_spec(folder, cell) | own)["name"]
     # Ours store all that `prepare` tells them, so they need no environment, which may be gone.
-    if saved["format"] > 1 and name in AGENTS:
+    if "spaces" in saved and name in AGENTS:
         agent = _make_agent(folder, cell, seed, map(build_space, thaw(saved["spaces"])), own)
     else:
         env = make_environment(folder, cell)
@@ -111,9 +112,10 @@ def make_environment(folder: Folder, cell: Cell) -> Any:
             return env
         if callable(name):
             return name(**options)
-        if cell.env["name"] in folder.inputs:
-            name = folder.path / folder.inputs[cell.env["name"]]
-        env = (make_env_as_format_1 if folder.began_in == 1 else make_env)(name, **options)
+        if copy := folder.inputs.get(cell.env["name"]):
+            encoding = FileOptions.parse(options, "MDP file").encoding
+            name, options = load_stored_mdp(folder.path / copy, folder.began_in, encoding), {}
+        env = make_env(name, **options)
         if type(env) is FiniteMDPEnv:
             _LATEST.clear()
             _LATEST[key] = env

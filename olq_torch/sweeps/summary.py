@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from olq_torch.core.errors import InputError
-from olq_torch.core.files import inert, write_csv, write_json
+from olq_torch.core.files import escape_formula, write_csv, write_json
+from olq_torch.migrations.folders import upgrade_run
 from olq_torch.runner.board import TAGS
 from olq_torch.runner.points import WINDOWS, Row, with_windows
 from olq_torch.sweeps.folder import Folder, read_stored
@@ -92,7 +93,7 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
                 curves[key].append({name: float(x) for name, x in row.items() if x})
         by_length = sorted(summary["runs"], key=lambda run: run["steps"])
         longest = {(run["env"], run["label"]): run["steps"] for run in by_length}
-        for run in summary["runs"]:
+        for run in map(upgrade_run, summary["runs"]):
             env, label = run["env"], run["label"]
             if run["steps"] < longest[env, label]:  # its extension failed, and others' did not
                 continue
@@ -100,7 +101,7 @@ def read_results(path: Path) -> tuple[list[Group], list[dict[str, Any]]]:
             group.runs.append(
                 run | {x: details[x].get((env, label, run["seed"])) for x in _DETAILS}
             )
-            group.rows.append(curves[inert(env), inert(label), str(run["seed"])])
+            group.rows.append(curves[escape_formula(env), escape_formula(label), str(run["seed"])])
     except (KeyError, ValueError, TypeError, csv.Error) as error:
         raise InputError(
             f"The results in {path} are damaged ({error!r}). `olq resume` rebuilds them."

@@ -64,8 +64,9 @@ def start(
     check_unused(out)
     folder, cells = Folder(out.resolve(), config, objects=objects or OwnObjects()), plan(config)
     with one_thread_each(), closing(_executor(workers)) as executor:
-        compiled = _rehearse(folder, cells, config.steps)
-        with exclusive(out), _opened_channel(folder, executor, compiled) as channel:
+        compiled = _dry_run(folder, cells, config.steps)
+        with exclusive(out), closing(WorkerChannel.open(out)) as channel:
+            executor.prepare(channel, all(compiled.values()))
             folder.create(cells)
             return _finish(folder, cells, compiled, executor, channel, workers)
 
@@ -97,8 +98,9 @@ def resume(
         folder.approved.update(trusted)
         for cell in to_run:
             approve(folder, [*agent_code(folder, cell).values(), *env_code(folder, cell)], tell)
-        compiled = _rehearse(folder, to_run, new.steps)
-        with _opened_channel(folder, executor, compiled) as channel:
+        compiled = _dry_run(folder, to_run, new.steps)
+        with closing(WorkerChannel.open(path)) as channel:
+            executor.prepare(channel, all(compiled.values()))
             if new.steps > old.steps:
                 folder.config = new
                 folder.save_config()
@@ -113,7 +115,7 @@ def _executor(workers: Workers) -> Any:
     return LocalExecutor(workers.jobs or available_cores())
 
 
-def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> dict[str, bool]:
+def _dry_run(folder: Folder, cells: list[Cell], steps: int) -> dict[str, bool]:
     """Set up each cell once, so that mistakes show before any work. Says which are compiled."""
     compiled = {}
     folder.objects.collect([cell.env for cell in cells], [cell.agent for cell in cells])
@@ -134,18 +136,6 @@ def _rehearse(folder: Folder, cells: list[Cell], steps: int) -> dict[str, bool]:
         compiled[cell.path] = isinstance(session.driver, CompiledDriver)
     folder.objects.pack()
     return compiled
-
-
-@contextmanager
-def _opened_channel(
-    folder: Folder, executor: Any, compiled: dict[str, bool]
-) -> Iterator[WorkerChannel]:
-    channel = WorkerChannel.open(folder.path)
-    try:
-        executor.prepare(channel, all(compiled.values()))
-        yield channel
-    finally:
-        channel.remove()
 
 
 @contextmanager

@@ -43,7 +43,7 @@ def test_the_gain_is_given_in_words_in_a_table_and_in_a_figure(clinic, tmp_path)
     assert [row[3].split()[1] for row in digest.tables[0].rows] == ["to", "drifting", "to"]
     with (tmp_path / "tables" / "gains.csv").open(encoding="utf-8-sig") as stream:
         row, withheld = csv.DictReader(stream)
-    own, _, rule = (group.runs[0] for group in digest.groups)
+    own, _, rule = (group.runs[0] for group in read_results(clinic)[0])
     assert float(row["gain"]) == pytest.approx(own["eval_gain"] - rule["eval_gain"])
     assert 0 < float(row["low"]) < float(row["gain"]) < float(row["high"]) and not withheld["low"]
     assert html.escape(good) in (tmp_path / "report.html").read_text()
@@ -75,7 +75,7 @@ def test_the_picture_shows_each_policy_where_it_goes(clinic):
 def test_the_two_numbers_that_matter_are_found():
     numbers = np.random.default_rng(11).normal(size=(2000, 5))
     actions = (numbers[:, 1] > numbers[:, 4]).astype(int)
-    assert switching.most_telling([switching.Sample("", numbers, actions, np.ones(2000))]) == (1, 4)
+    assert switching.best_columns([switching.Sample("", numbers, actions, np.ones(2000))]) == (1, 4)
 
 
 @pytest.mark.parametrize("noise", [0, 3])
