@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test lint pytest
 
 demo: .venv/installed
 	$(BIN)/olq run demo
 
+# mypy takes one core, so the tests start beside it.
 test: .venv/installed-dev
+	$(MAKE) -j 2 lint pytest
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+pytest: .venv/installed-dev
 	$(BIN)/python -m compileall -q olq_torch  # many tests start a Python of their own
 	$(BIN)/pytest -q -n 2 --dist worksteal
 

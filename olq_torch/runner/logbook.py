@@ -51,7 +51,7 @@ class Logbook:
         self._last_point = session.steps, session.seconds, time.monotonic()
         self._histograms_at = self._pictures_at = session.steps
         self._seconds_on_extras = 0.0
-        self._smooth = Smoother()
+        self._smooth, self._rewards = Smoother(), set[float]()
         self._describe(config)
         # Points are written again from the checkpoint's rows, with the times that they had.
         self._wall_times: dict[float, float] = {}
@@ -119,8 +119,11 @@ class Logbook:
     def _show(self, row: Row) -> None:
         carried = {name: row[name] + x for name, x in self._before.items() if name in row}
         row = self._smooth(row) | carried
-        if self._session.task.per_episode:  # it is not the objective, and is often constant
-            row.pop("average_reward", None)
+        # Many episodic tasks pay the same at every step, as CartPole does.
+        if self._session.task.per_episode and len(self._rewards) < 2:
+            self._rewards.add(round(row["average_reward"], 9))
+            if len(self._rewards) < 2:
+                del row["average_reward"]
         if "episode_length" in row and self._has_fixed_length:
             del row["episode_length"]
         if not self._has_charts:

@@ -187,8 +187,3 @@ def test_output_in_a_legacy_code_page_is_escaped(olq_cli, monkeypatch, encoding)
     ):
         assert olq_cli(*command.split())[0] == 0
     assert r"Optimal gain \u03c1*" in stream.buffer.getvalue().decode(encoding)
-
-
-def test_the_subpackages_need_no_import_of_their_own():
-    code = "import olq_torch as olq; olq.deep.q_loss, olq.agents.AgentOptions, olq.mdp.solve"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

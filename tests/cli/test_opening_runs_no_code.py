@@ -69,7 +69,7 @@ def sent(made, olq_cli, tmp_path, monkeypatch):
 def test_looking_imports_nothing(sent, olq_cli, monkeypatch):
     monkeypatch.chdir(sent)
     runs, _ = watching.choose_runs(Path(), None)
-    assert len(runs) == 4 and all((sent / "runs" / run).exists() for run in runs)
+    assert len(runs) == 8 and all((sent / "runs" / run).exists() for run in runs)
     assert olq_cli("report", ".", DATA / "format-2" / "stock", "--out", "../both")[0] == 0
     assert olq_cli("resume", ".")[0] == 0  # nothing is left to play
     assert olq.load_agent(".").steps == 20

@@ -151,5 +151,5 @@ def test_the_command_hints_at_per_step_early_and_at_the_end(olq_cli):
     arguments = "run", "--env", LINES, "--agent", "systems:Fixed", "--steps", 300, "--seeds", 1
     _, out, errors = olq_cli(*arguments, "--objective", "per-episode", "--set", "eval_steps=50")
     assert "Warning: No episode has ended so far" in errors and "--objective per-step" in out
-    _, out, errors = olq_cli(*arguments)
+    _, out, errors = olq_cli(*arguments, "--set", "eval_steps=50")
     assert "Warning" not in errors and "Greedy reward per step" in out

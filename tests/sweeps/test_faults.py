@@ -20,8 +20,9 @@ from olq_torch.sweeps.channel import WorkerChannel
 from olq_torch.sweeps.config import build_config
 from olq_torch.sweeps.executors import ClusterExecutor
 
-TABULAR = {"env": "inventory", "agents": "olq", "steps": 25_000_000, "seeds": 2}
-DEEP = {"env": "CartPole-v1", "agents": "olq-deep", "steps": 2000, "seeds": 1, "eval_episodes": 1}
+TABULAR = {"env": "inventory", "agents": "olq", "steps": 40_000_000, "seeds": 2}
+DEEP = {"env": "CartPole-v1", "agents": "olq-deep", "steps": 1200, "seeds": 1, "eval_episodes": 1}
+DEEP["log_every"] = 100
 
 
 @pytest.fixture
@@ -59,32 +60,29 @@ def unbroken(raw, folder):
 
 
 @pytest.mark.parametrize(
-    ("raw", "number"),
-    [
-        (TABULAR, signal.SIGKILL),
-        (TABULAR, signal.SIGINT),
-        (DEEP, signal.SIGKILL),
-        (DEEP, signal.SIGTERM),
-    ],
+    ("raw", "number"), [(TABULAR, signal.SIGINT), (DEEP, signal.SIGTERM)], ids=["tabular", "deep"]
 )
-def test_a_stopped_sweep_resumes_to_the_same_results(tmp_path, spawn, raw, number):
-    out, killed = tmp_path / "out", number == signal.SIGKILL
-    process = spawn(
-        "olq_torch",
-        "run",
-        *flags(raw, checkpoint_seconds=0.05 if killed else 999),
-        stderr=subprocess.PIPE,
-    )
-    wait_for(lambda: any(out.glob("runs/*/*/checkpoint-*" if killed else ".live/*/*.steps")))
+def test_a_sweep_that_is_killed_and_then_stopped_resumes_to_the_same_results(
+    tmp_path, spawn, raw, number
+):
+    out = tmp_path / "out"
+    process = spawn("olq_torch", "run", *flags(raw, checkpoint_seconds=0.05))
+    wait_for(lambda: any(out.glob("runs/*/*/checkpoint-*")))
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    stale, saved = set(out.glob(".live/*/*.steps")), set(out.glob("runs/*/*/checkpoint-*"))
+
+    # From here on, only the signal can bring about a checkpoint.
+    config = out / "config.json"
+    config.write_text(config.read_text().replace('seconds": 0.05', 'seconds": 999'))
+    process = spawn("olq_torch", "resume", out, stderr=subprocess.PIPE)
+    wait_for(lambda: set(out.glob(".live/*/*.steps")) - stale)
     os.killpg(process.pid, number)
     errors = process.communicate(timeout=60)[1]
-    assert not (out / "summary.json").exists()
-    assert any(out.glob("runs/*/*/checkpoint-*"))
-    if not killed:
-        assert (process.returncode, errors.strip()) == (
-            128 + number,
-            f"Stopped and saved. Carry on with: olq resume {out}",
-        )
+    assert errors.strip() == f"Stopped and saved. Carry on with: olq resume {out}"
+    assert process.returncode == 128 + number and not (out / "summary.json").exists()
+    assert set(out.glob("runs/*/*/checkpoint-*")) - saved
+
     sweep.resume(out, None, sweep.Workers())
     assert outcome(out) == unbroken(raw, tmp_path / "whole")
 
@@ -140,7 +138,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn, 
         with pytest.raises(olq.InputError, match="cannot see the output folder"):
             cluster.prepare(WorkerChannel(tmp_path / "not-shared" / ".live" / "x"), True)
 
-    raw, out = TABULAR | {"steps": 50_000_000}, tmp_path / "out"
+    raw, out = TABULAR, tmp_path / "out"
     client = spawn("olq_torch", "run", *flags(raw, checkpoint_seconds=0.05), "--scheduler", address)
     wait_for(lambda: len({path.parent for path in out.glob("runs/*/*/checkpoint-*")}) == 2)
     workers[0].kill()
@@ -157,7 +155,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, spawn, 
     assert client.wait(timeout=60) == 130
 
 
-def test_an_unreachable_scheduler_is_reported_before_any_work(olq_cli, tmp_path):
+def test_an_unreachable_scheduler_is_reported_before_any_work(olq_cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("olq_torch.sweeps.executors.CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:  # bound, so nobody else has the port, but not listening
         ours.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

@@ -22,6 +22,7 @@ from olq_torch.sweeps.worker import work
 
 NOTEBOOK = """
 import gymnasium, olq_torch as olq
+olq.deep.q_loss, olq.agents.AgentOptions, olq.mdp.solve  # they need no import of their own
 from helpers import Bandit
 from torch import nn
 

@@ -34,15 +34,17 @@ def resume(out, steps=None):
             "agents": [a for a in AGENTS if a not in ("olq-paper", "boot-dqn", "rule")]
             + [{"name": "boot-dqn", "learning_starts": 128, "members": 2}]
             + [{"name": "olq-paper", "total_steps": 400}],
+            "log_every": 20,
         },
         {
             "env": "CartPole-v1",
             "agents": "olq-deep",
             "envs": 3,
             "eval_every": 111,
+            "log_every": 37,
             "eval_episodes": 1,
         },
-        {"env": "Blackjack-v1"},
+        {"env": "Blackjack-v1", "eval_episodes": 2},
         {"env": TAXI},
     ],
 )
@@ -60,6 +62,7 @@ def test_built_ins_stepped_together_and_resumed_play_as_one_by_one(tmp_path, mon
     small = {"max_stock": 6, "max_order": 3} if env == "lost-sales" else {}  # it reports each state
     agent = {"name": "dqn", "preset": "none", "exploration_steps": 90, "learning_starts": 64}
     raw = {"env": {"name": env, **small}, "agents": [agent], "envs": 8, "eval_steps": 50}
+    raw["log_every"] = 10
     assert built_in_source.BuiltInSource.can_play([olq.make_env(env) for _ in range(8)])
     start(tmp_path / "together", steps=51, **raw)
     assert not resume(tmp_path / "together", 100)["failures"]
