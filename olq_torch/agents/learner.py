@@ -1,6 +1,7 @@
 """The base of the shipped learners: the public `act` and `update`, with all their checks."""
 
 import copy
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from olq_torch.agents.background import Background, check_spaces
 from olq_torch.agents.export import ExportedPolicy
 from olq_torch.agents.rewards import AgentOptions
-from olq_torch.core.errors import InputError
+from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import check_seed
 from olq_torch.envs.masks import Mask, joint_masks, read_mask
 from olq_torch.envs.rules import Step, finite_reward, through_restart
@@ -21,6 +22,11 @@ OBJECTIVE_REFUSAL = (
     "This agent has learned per episode, and cannot carry on per step. "
     'Keep objective = "per-episode", or make a new agent.'
 )
+DURATION_REFUSAL = (
+    "The steps take unequal time, so the reward per unit of time is wanted, and {} learns only the "
+    "reward per step. Use olq-deep, or an agent whose `update` takes `duration`. To count steps "
+    "instead, give duration=None (false in a config)."
+)
 
 
 class Learner:
@@ -31,6 +37,7 @@ class Learner:
 
     Options: ClassVar[type[AgentOptions]] = AgentOptions
     takes_entry_masks: ClassVar[bool] = False  # otherwise they are multiplied out for it
+    learns_durations = False  # whether it aims at the reward per unit of time
     values_by_entry = False  # whether `_greedy_values` gives [B, sum of sizes] instead of [B, A]
 
     def __init__(
@@ -78,7 +85,18 @@ class Learner:
         terminated: bool = False,
         truncated: bool = False,
         next_mask: Any = None,
+        duration: float = 1.0,
     ) -> None:
+        if (
+            not (isinstance(duration, Real) or hasattr(duration, "item"))
+            or not 0 <= duration < np.inf
+        ):
+            raise InputError(
+                f"The duration at step {self.steps + 1} is {brief(duration)}, and must be a time "
+                "of 0 or more."
+            )
+        if duration != 1 and not self.learns_durations:
+            raise InputError(DURATION_REFUSAL.format(type(self).__name__))
         self._restart_at(observation, None)
         step = Step(
             observation=observation,
@@ -88,6 +106,7 @@ class Learner:
             terminated=bool(terminated),
             truncated=bool(truncated),
             next_mask=self._read_mask(next_mask, may_be_empty=bool(terminated)),
+            duration=float(duration),
         )
         if step.terminated and self.options.objective == "per-step":
             self._held = copy.deepcopy(step)

@@ -17,8 +17,9 @@ from olq_torch.envs.task import Task
 class Agent(Protocol):
     """A learner. Its constructor takes `(observation_space, action_space, seed, **options)`.
 
-    A mask has a 0 or a 1 for each action. An agent may leave `mask` and `next_mask` out, and is
-    then never given one. The runner also uses the protocols below, where an agent follows them.
+    A mask is as in `envs.masks`. An agent may leave `mask` and `next_mask` out, and is
+    then never given one. One without `duration` is refused where steps take unequal time.
+    The runner also uses the protocols below, where an agent follows them.
     """
 
     def act(self, observation: Any, greedy: bool = False, mask: Any = None) -> Any:
@@ -33,6 +34,7 @@ class Agent(Protocol):
         terminated: bool = False,
         truncated: bool = False,
         next_mask: Any = None,
+        duration: float = 1.0,
     ) -> None:
         """Learn from any transition. Nothing follows termination; a time-out still bootstraps."""
 
@@ -59,6 +61,15 @@ class Diagnoses(Protocol):
 class ShowsHistograms(Protocol):
     def histograms(self) -> Mapping[str, np.ndarray]:
         """Up to some thousand values under each name, such as `q` and `bonus`."""
+
+
+@runtime_checkable
+class ShowsPolicyChange(Protocol):
+    def policy_change(self, then: Any) -> tuple[float | None, Any]:
+        """The share of greedy actions that differ from `then`, and the next call's `then`.
+
+        `then` is None at first. The runner keeps it, so that looking changes nothing in the agent.
+        """
 
 
 @runtime_checkable

@@ -72,7 +72,7 @@ class RuleAgent(Learner):
     """A rule of your own, to compare with: a function of the observation. It learns nothing."""
 
     Options = RuleOptions
-    takes_entry_masks = True
+    takes_entry_masks = learns_durations = True
 
     def __init__(
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any

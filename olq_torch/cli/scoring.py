@@ -15,7 +15,7 @@ from olq_torch.experiments import load_agent, restore_run
 from olq_torch.reports.gains import describe_gain
 from olq_torch.reports.statistics import show_number
 from olq_torch.runner.scoring.api import evaluate
-from olq_torch.runner.scoring.score import UNITS, Score
+from olq_torch.runner.scoring.score import Score
 from olq_torch.sweeps.config import build_config
 from olq_torch.sweeps.executors import one_thread_each
 from olq_torch.sweeps.folder import Folder
@@ -156,14 +156,14 @@ def _plain(score: Score) -> dict[str, Any]:
 
 
 def show(entries: list[Entry]) -> None:
-    for env, objective in dict.fromkeys((x.env, x.score.objective) for x in entries):
-        own = [x for x in entries if (x.env, x.score.objective) == (env, objective)]
+    for env, unit in dict.fromkeys((x.env, x.score.unit) for x in entries):
+        own = [x for x in entries if (x.env, x.score.unit) == (env, unit)]
         header = ["Policy", "Mean", "95% interval"]
         rows = [[_name(x), *_cells(x.score), *_cells(x.score.difference)] for x in own]
         if rival := own[0].score.against:
             header += ["Gain", "95% interval"]
             rows.append([str(own[0].against), *_cells(rival), "", ""])
-        display.show_table(f"{UNITS[objective].capitalize()} on {env}", header, rows)
+        display.show_table(f"{unit.capitalize()} on {env}", header, rows)
         for x in own:
             if x.score.against and x.score.difference:
                 print(describe_gain(_name(x), str(x.against), x.score.difference, x.score.against))

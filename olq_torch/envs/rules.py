@@ -33,12 +33,13 @@ class Step(NamedTuple):
     truncated: bool = False
     next_mask: np.ndarray | None = None
     env_index: int = 0  # which of several environments
+    duration: float = 1.0
 
 
 class Steps(NamedTuple):
     """Several transitions: each field of `Step` as a batch, of arrays or else of tensors.
 
-    Masks are [B, A] booleans, or None if no copy has one. A row with no action stands for no mask.
+    Masks are as in `envs.masks`, or None if no copy has one.
     """
 
     observations: batches.Batch
@@ -50,21 +51,22 @@ class Steps(NamedTuple):
     next_masks: Any
     env_indices: np.ndarray
     is_step: Any = None  # for tensors, which keep their shape: false where there is no transition
+    durations: Any = None  # None if every step takes one unit of time
 
     @classmethod
     def of(cls, steps: Sequence[Step]) -> Self:
-        seen, actions, rewards, following, terminated, truncated, masks, env_indices = zip(
-            *steps, strict=True
-        )
+        columns: Any = Step(*zip(*steps, strict=True))
+        is_timed = any(duration != 1 for duration in columns.duration)
         return cls(
-            observations=seen,
-            actions=actions,
-            rewards=np.array(rewards, np.float64),
-            next_observations=following,
-            terminated=np.array(terminated, np.bool_),
-            truncated=np.array(truncated, np.bool_),
-            next_masks=stack_masks(masks),
-            env_indices=np.array(env_indices, np.int64),
+            observations=columns.observation,
+            actions=columns.action,
+            rewards=np.array(columns.reward, np.float64),
+            next_observations=columns.next_observation,
+            terminated=np.array(columns.terminated, np.bool_),
+            truncated=np.array(columns.truncated, np.bool_),
+            next_masks=stack_masks(columns.next_mask),
+            env_indices=np.array(columns.env_index, np.int64),
+            durations=np.array(columns.duration, np.float64) if is_timed else None,
         )
 
     def one_by_one(self) -> list[Step]:
@@ -79,6 +81,7 @@ class Steps(NamedTuple):
                 self.truncated.tolist(),
                 split_masks(self.next_masks, len(self.env_indices)),
                 self.env_indices.tolist(),
+                [1.0] * len(self.rewards) if self.durations is None else self.durations.tolist(),
             )
         )
 

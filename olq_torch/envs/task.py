@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -26,6 +26,7 @@ FLAT_REWARD_NOTE = (
     "With restarts, finishing an episode sooner or later earns the same reward per step, "
     'so the per-step objective cannot teach it. Set objective = "per-episode".'
 )
+TIMED_MODEL = "The steps take unequal time, which the environment's model does not tell."
 _SHOWING = ("render_mode", "num_envs", "vectorization_mode")  # no part of the task
 
 
@@ -80,6 +81,12 @@ class Task:
     spaces: tuple[Space, Space] | None = None  # of one environment's observations and actions
     origin: str = ""  # its name and parameters, if it has any
     is_stated: bool = True  # False if the objective only follows from whether episodes end
+    duration: str | None = None  # the key of `info` that may hold the time that a step took
+    is_timed: bool = False  # it does, and the objective is per step: so, per unit of time
+
+    def timed(self) -> "Task":
+        why = TIMED_MODEL if self.model else self.why_no_model
+        return replace(self, is_timed=True, model=None, why_no_model=why)
 
     @property
     def may_lack_more_actions(self) -> bool:

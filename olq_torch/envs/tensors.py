@@ -96,9 +96,11 @@ class TensorIndexer(nn.Module):
         filled = torch.cat([x for piece in pieces for x in piece], 1) & mask.any(1, keepdim=True)
         return filled if host.keeps_entry_masks else multiply_out(filled, host)
 
-    def joint_masks(self, masks: Tensor) -> Tensor:
+    def joint(self, masks: Tensor) -> Tensor:
         """[B, A], from checked masks of either form."""
         return joint_masks(masks, self.host)
+
+    joint_masks = joint
 
     def entry_masks(self, masks: Tensor) -> Tensor:
         """[B, sum of sizes], from checked masks of either form. Float entries have columns here.
@@ -122,7 +124,7 @@ class TensorIndexer(nn.Module):
             for x in others:
                 values = (values[:, :, None] + x[:, None]).flatten(1)
         return self.elements(
-            _masked(values, None if masks is None else self.joint_masks(masks)).argmax(1)
+            _masked(values, None if masks is None else self.joint(masks)).argmax(1)
         )
 
     def _columns(self, elements: Any) -> list[Tensor]:

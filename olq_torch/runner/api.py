@@ -17,12 +17,12 @@ from olq_torch.envs.task import FLAT_REWARD_NOTE, describe_task
 from olq_torch.runner.board import Board
 from olq_torch.runner.log_folder import AUTHOR_TAG, author, find_log_folder
 from olq_torch.runner.logbook import Logbook
-from olq_torch.runner.objective import settle_objective
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.result import Result
 from olq_torch.runner.session import Callback, Session
 from olq_torch.runner.stage import Stage, in_training
+from olq_torch.runner.trial import settle_task
 
 
 def run(
@@ -43,8 +43,8 @@ def run(
 
     `callback(agent, row)` is called at each logged point with the dict of measures. Numbers that
     it adds are logged, and returning True ends the run there. `eval_env` makes the environment in
-    which the greedy policy is played. `options` are `objective`, `action_mask`, `restarts`,
-    `log_every`, `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
+    which the greedy policy is played. `options` are `objective`, `action_mask`, `duration`,
+    `restarts`, `log_every`, `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
     """
     settings, player = RunOptions.parse({"steps": steps, **options}, "run"), Player(agent)
     if callback is not None and not callable(callback):
@@ -52,7 +52,7 @@ def run(
     folder = None if log_dir is None else local_path(log_dir)
     task = describe_task(env, player.objective(settings.objective), settings.action_mask)
     stage = Stage([env], own=eval_env)
-    task = settle_objective(task, player, stage, settings.steps)
+    task = settle_task(task, player, stage, settings)
     if FLAT_REWARD_NOTE in task.notes:
         warnings.warn(FLAT_REWARD_NOTE, stacklevel=2)
     session = Session(

@@ -18,9 +18,10 @@ from olq_torch.envs.masks import split_masks
 from olq_torch.envs.regret_tracker import EPISODES, RegretTracker
 from olq_torch.envs.snapshot import freeze, restore, snapshot, thaw
 from olq_torch.envs.spaces import Indexer
-from olq_torch.envs.task import FLAT_REWARD_NOTE, Task
+from olq_torch.envs.task import FLAT_REWARD_NOTE, TIMED_MODEL, Task
 from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.simulator import simulator_for
+from olq_torch.runner.durations import IGNORED_NOTE
 from olq_torch.runner.masks import mask_notes
 from olq_torch.runner.player import Player
 from olq_torch.runner.sources import Source
@@ -43,14 +44,9 @@ GLOBAL_STREAM_NOTE = (
 
 
 class Driver:
-    def __init__(
-        self, player: Player, task: Task, envs: Sequence[Any], num_envs: int, restarts: bool = False
-    ) -> None:
+    def __init__(self, player: Player, task: Task, envs: Sequence[Any], num_envs: int) -> None:
         self._player, self.task, self._envs = player, task, envs
-        self.tracker, self._restarts = (
-            RegretTracker(task, num_envs),
-            restarts and player.wants_restarts,
-        )
+        self.tracker = RegretTracker(task, num_envs)
         self.steps = 0
         self.events: list[str] = []  # notes on what happened along the way
         self.has_drawn = False  # from a global generator
@@ -99,20 +95,6 @@ class Driver:
         """Whether the tracker has all steps so far. Otherwise `measure` brings it up to date."""
         return True
 
-    def _is_restart_due(self) -> bool:
-        """A restart comes between two steps, so the learner bootstraps as at a time limit."""
-        is_continuing = self._restarts and not (self.task.per_episode or self.task.model)
-        if not is_continuing or self.tracker.counts.age.max() < self._player.agent.restart_after:
-            return False
-        self.events += [RESTARTS_NOTE] * (RESTARTS_NOTE not in self.events)
-        return True
-
-    def _note_episode_end(self) -> None:
-        """An objective that was only guessed turns out to be per episode."""
-        if not (self.task.is_stated or self.task.per_episode):
-            self.task = dataclasses.replace(self.task, objective="per-episode")
-            self._player.change_task(self.task)
-
     def _mask_use(self) -> tuple[bool, bool]:
         """Whether the environment offered masks, and whether a stand-in was ever played."""
         model = self.task.model
@@ -152,24 +134,78 @@ class CompiledDriver(Driver):
             self.tracker.begin_episode(0, self._simulated.state)
 
 
-class PythonDriver(Driver):
-    """Takes up `source`, which has been reset. `envs` are the single environments in it."""
+class SteppingDriver(Driver):
+    """Learns from the vector steps of `source`, which has been reset, in parts where need be."""
 
     def __init__(
-        self,
-        player: Player,
-        task: Task,
-        source: Source,
-        envs: Sequence[Any],
-        restarts: bool = False,
+        self, player: Player, task: Task, source: Any, envs: Sequence[Any], restarts: bool
     ) -> None:
-        super().__init__(player, task, envs, len(source.observations), restarts)
+        super().__init__(player, task, envs, len(source.env_indices))
+        self._source, self._restarts = source, restarts and player.wants_restarts
+        self._waiting: Any = None  # played, but not yet learned from
+        self.total_time = 0.0
+
+    def advance(self, steps: int, slack: int = 0) -> None:
+        end = self.steps + steps
+        while self.steps < end:
+            moves, self._waiting = self._waiting or self._play(), None
+            if len(moves.env_indices) > (most := end + slack - self.steps):
+                self._waiting = rules.part_of(moves, slice(most, None))
+                moves = rules.part_of(moves, slice(most))
+            if moves.durations is not None and not (self.task.is_timed or self.task.per_episode):
+                self.distrust = TIMED_MODEL if self.task.model else self.distrust
+                self._change_task(is_timed=True)  # at the first step, where there was no trial
+            self._player.learn(self._take(moves), ends_step=self._waiting is None)
+            self.steps += len(moves.env_indices)
+
+    def measure(self) -> dict[str, float]:
+        return super().measure() | ({"total_time": self.total_time} if self.task.is_timed else {})
+
+    def notes(self) -> list[str]:
+        task = self.task
+        is_in_doubt = task.per_episode and (task.time_limit or not task.is_stated)
+        return super().notes() + [IGNORED_NOTE] * bool(is_in_doubt and self._source.clock.is_timed)
+
+    def _play(self) -> Any:
+        """The next vector step, as a NamedTuple of batches."""
+        raise NotImplementedError
+
+    def _take(self, moves: Any) -> rules.Steps:
+        """Some of its transitions, as the learner is to see them."""
+        raise NotImplementedError
+
+    def _is_restart_due(self) -> bool:
+        """A restart comes between two steps, so the learner bootstraps as at a time limit."""
+        if not self._restarts or self.task.per_episode or self.task.model:
+            return False
+        ages = self.tracker.counts.age
+        if ages[ages.argmax()] < self._player.agent.restart_after:  # `max` is slower to call
+            return False
+        self.events += [RESTARTS_NOTE] * (RESTARTS_NOTE not in self.events)
+        return True
+
+    def _note_episode_end(self) -> None:
+        """An objective that was only guessed turns out to be per episode."""
+        if not (self.task.is_stated or self.task.per_episode):
+            self._source.clock.is_strict = False
+            self._change_task(objective="per-episode", is_timed=False)
+
+    def _change_task(self, **changes: Any) -> None:
+        self.task = dataclasses.replace(self.task, **changes)
+        self._player.change_task(self.task)
+
+
+class PythonDriver(SteppingDriver):
+    """For environments on the host. `envs` are the single environments in `source`."""
+
+    def __init__(
+        self, player: Player, task: Task, source: Source, envs: Sequence[Any], restarts: bool
+    ) -> None:
+        super().__init__(player, task, source, envs, restarts)
         if len(source.observations) > 1 and player.follows_one_trajectory:
             raise InputError(
                 "This learner reads its steps as one trajectory, so it needs envs = 1."
             )
-        self._source = source
-        self._waiting: VectorStep | None = None  # taken, but not yet learned from
         self._extremes = [np.inf, -np.inf]  # of the rewards
         self._evidence = None
         if task.model and task.needs_watching:
@@ -180,15 +216,9 @@ class PythonDriver(Driver):
         self._begin_episodes()
 
     def advance(self, steps: int, slack: int = 0) -> None:
-        end, streams = self.steps + steps, global_marks()
-        lifted = layers.without_time_limits([] if self.task.has_time_outs else self._envs)
-        with lifted, self._player.undisturbed():
-            while self.steps < end:
-                moves, self._waiting = self._waiting or self._play(), None
-                if len(moves.env_indices) > (most := end + slack - self.steps):
-                    self._waiting = rules.part_of(moves, slice(most, None))
-                    moves = rules.part_of(moves, slice(most))
-                self._player.learn(self._count(moves), ends_step=self._waiting is None)
+        streams = global_marks()
+        with layers.without_time_limits([] if self.task.has_time_outs else self._envs):
+            super().advance(steps, slack)
         self.has_drawn |= global_marks() != streams
 
     def objection(self) -> str:
@@ -202,6 +232,7 @@ class PythonDriver(Driver):
             position = freeze([batches.listed(source.observations), masks, waiting])
         return super().state_dict() | {
             "position": position,
+            "total_time": self.total_time,
             "extremes": list(self._extremes),
             "mask_use": list(self._mask_use()),
             "evidence": self._evidence and freeze(self._evidence.state_dict()),
@@ -211,7 +242,9 @@ class PythonDriver(Driver):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         source = self._source
-        source.steps = self.steps
+        source.steps, self.total_time = self.steps, state.get("total_time", 0.0)
+        if self.steps and not self.task.per_episode:
+            source.clock.is_timed = self.task.is_timed
         self._extremes = list(state.get("extremes", self._extremes))
         source.reader.saw_masks, source.reader.stood_in = state.get("mask_use", (False, False))
         if self._evidence and state.get("evidence") and not self.distrust:
@@ -249,24 +282,29 @@ class PythonDriver(Driver):
     def _numbered(self, indexer: Indexer | None, batch: Batch) -> np.ndarray:
         return indexer.indices(batch) if indexer else self._zeros[: len(batch)]
 
-    def _count(self, moves: VectorStep) -> rules.Steps:
-        """Enter transitions in the tracker, and return them as the learner is to see them."""
+    def _take(self, moves: VectorStep) -> rules.Steps:
         task, steps = self.task, moves.steps
         if self._evidence:
             self._witness(self._evidence, moves)
         # A model's per-step form has no episodes. Without a model they are worth reporting.
-        ends = (moves.terminated | moves.truncated) & task.has_time_outs
+        ends = moves.terminated | moves.truncated
+        has_ends = np.count_nonzero(ends)
+        if has_ends and not task.has_time_outs:
+            ends[:] = False
         actions = self._numbered(self._actions, moves.actions)
         following = self._numbered(self._states, moves.following)
         self.tracker.add_steps(moves.env_indices, actions, moves.rewards, following, ends)
-        self.steps += len(ends)
-        if not task.is_stated and ends.any():
+        if has_ends and task.has_time_outs:
             self._note_episode_end()
         if self.task.per_episode:
-            return steps
-        if not task.model:
+            return steps._replace(durations=None)
+        if task.is_timed:
+            self.total_time = sum(steps.durations.tolist(), self.total_time)
+        elif not task.model and self._extremes[0] >= self._extremes[1]:
             self._watch_for_flat_rewards(moves.rewards.tolist())
-        return rules.through_restarts(steps, moves.following, moves.following_masks)
+        if has_ends:
+            return rules.through_restarts(steps, moves.following, moves.following_masks)
+        return steps
 
     def _witness(self, evidence: Evidence, moves: VectorStep) -> None:
         counts = self.tracker.counts

@@ -45,6 +45,7 @@ class Evaluation:
     notes: list[str] = field(default_factory=list)
     score: Score | None = None  # per step
     blocks: np.ndarray | None = None  # the rewards behind `score`
+    times: np.ndarray | None = None  # and their durations
     returns: list[float] = field(default_factory=list)
     lengths: list[int] = field(default_factory=list)
     ended_an_episode: bool = False
@@ -136,7 +137,8 @@ class Evaluator:
         """The run's task. Its model says nothing about an `eval_env`."""
         task = self.task
         model = task.model if self._stage.own is None else None
-        return replace(task, objective=objective or task.objective, model=model)
+        key = task.duration if task.is_timed else None  # it is scored as it was learned
+        return replace(task, objective=objective or task.objective, model=model, duration=key)
 
     def _can_be_computed(self) -> bool:
         agent = self._player.agent
@@ -177,9 +179,10 @@ class Evaluator:
         found.visits = Visits(*self._stage.spaces)
         lifts_limit = not task.has_time_outs
         played = play.play(envs, self._greedy, task, steps, seed, lifts_limit, found.visits.add)
-        found.blocks = played.tally.blocks()
-        score = long_run.score_steps(found.blocks)
-        found.score, found.measures["eval_gain"] = played.qualify(score), score.mean
+        found.blocks, found.times = played.tally.blocks(), played.tally.times()
+        score = long_run.score_steps(found.blocks, found.times)
+        found.score = played.qualify(score)
+        found.measures |= {} if np.isnan(score.mean) else {"eval_gain": score.mean}
         if not score.has_interval:
             found.notes += [f"{note} {LONGER}" for note in score.notes]
         if not lifts_limit:  # else the run itself has said that it lifted the limit

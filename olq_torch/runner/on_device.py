@@ -4,7 +4,7 @@ Every vector step has the same shape, and the host reads nothing between logged 
 that only restarts an environment stays in the batch, marked as no transition.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,58 +16,74 @@ from olq_torch.envs.batches import Batch
 from olq_torch.envs.mask_sources import KEY, by_env, own_mask_method
 from olq_torch.envs.masks import read_masks
 from olq_torch.envs.regret_tracker import EPISODE_RETURNS, EPISODE_STEPS, EPISODES, REWARD
-from olq_torch.envs.rules import Steps, part_of
+from olq_torch.envs.rules import Steps
 from olq_torch.envs.task import Task
 from olq_torch.envs.tensors import TensorIndexer, map_leaves, stacked, tensors_in, widest_float
-from olq_torch.runner.drivers import Driver
+from olq_torch.runner import durations
+from olq_torch.runner.drivers import SteppingDriver
 from olq_torch.runner.player import Player
 from olq_torch.runner.sources import UNDECLARED_RESTARTS, VectorSource
 
 NO_FAULT = 2**62
+MOST_UNCOUNTED = 128  # vector steps, which are then counted in one go
 FAULTS = (  # in the order of `TensorDriver._faults`
-    (DivergenceError, "The observation at step {} holds a NaN or an infinity."),
-    (DivergenceError, "The reward at step {} is a NaN or an infinity."),
-    (InputError, "The mask at step {} allows no action, although the episode goes on."),
-    (InputError, UNDECLARED_RESTARTS),
+    (DivergenceError, "The observation at step {step} holds a NaN or an infinity."),
+    (DivergenceError, "The reward at step {step} is a NaN or an infinity."),
+    (InputError, "The mask at step {step} allows no action, although the episode goes on."),
+    (InputError, durations.MISSING),
+    (InputError, durations.INVALID),
+    (InputError, durations.UNEXPECTED),
+    (InputError, UNDECLARED_RESTARTS.replace("{", "{{").replace("}", "}}")),
 )
 
 
-class TensorDriver(Driver):
+class Uncounted(NamedTuple):
+    """What the totals and the checks need of a vector step: [N] each, or [T, N] once stacked."""
+
+    rewards: Tensor
+    durations: Tensor  # NaN where there is none
+    ends: Tensor
+    is_blank: Tensor  # it only restarted
+    has_actions: Tensor
+    observation_sums: Tensor  # not finite if any entry is not
+
+
+class TensorDriver(SteppingDriver):
     """Takes up the environment of `source`, which has reset it."""
 
     def __init__(self, player: Player, task: Task, source: VectorSource, restarts: bool) -> None:
-        super().__init__(player, task, [], len(source.env_indices), restarts)
-        self._source, self._device, size = source, source.device, len(source.env_indices)
+        super().__init__(player, task, source, [], restarts)
+        self._device, size = source.device, len(source.env_indices)
         # It only reads masks, which do not depend on a float entry's levels.
         self._indexer = TensorIndexer(source.action_space, levels=2).to(self._device)
         wide = widest_float(self._device)
-        self._totals = torch.zeros(4, dtype=wide, device=self._device)  # the tracker's first four
+        # The tracker's first four, and the time.
+        self._totals = torch.zeros(5, dtype=wide, device=self._device)
         self._open = torch.zeros(2, size, dtype=wide, device=self._device)  # return and length
         self._faults = torch.full((len(FAULTS),), NO_FAULT, device=self._device)  # first steps
-        self._waiting: Steps | None = None  # played, but not yet learned from
-        self._saw_masks = False
+        self._never = torch.zeros(size, dtype=torch.bool, device=self._device)
+        self._always, self._nans = ~self._never, torch.full_like(self._open[0], torch.nan)
+        self._zeros = torch.zeros(size, device=self._device)
+        self._uncounted: list[Uncounted] = []
+        self._counted, self._saw_masks, self._restarts_at_once = 0, False, False
         self._begin(*source.first_reset)
-
-    def advance(self, steps: int, slack: int = 0) -> None:
-        end = self.steps + steps
-        with self._player.undisturbed():
-            while self.steps < end:
-                taken, self._waiting = self._waiting or self._play(), None
-                if len(taken.env_indices) > (most := end + slack - self.steps):
-                    self._waiting = part_of(taken, slice(most, None))
-                    taken = part_of(taken, slice(most))
-                self._player.learn(taken, ends_step=self._waiting is None)
-                self.steps += len(taken.env_indices)
 
     def measure(self) -> dict[str, float]:
         """Here the host reads what has happened since the last logged point."""
+        self._count()
         step, fault = min((step, i) for i, step in enumerate(self._faults.tolist()))
         if step != NO_FAULT:
-            raise FAULTS[fault][0](FAULTS[fault][1].format(step))
+            kind, message = FAULTS[fault]
+            raise kind(
+                message.format(step=step, key=self.task.duration, found="negative or infinite")
+            )
         totals = self.tracker.counts.totals
-        totals[[REWARD, EPISODES, EPISODE_RETURNS, EPISODE_STEPS]] = self._totals.tolist()
+        *counts, self.total_time = self._totals.tolist()
+        totals[[REWARD, EPISODES, EPISODE_RETURNS, EPISODE_STEPS]] = counts
         if self._waiting:  # the rest of its vector step comes after this point
-            totals[REWARD] -= float(self._rewards[self._waiting.env_indices[0] :].sum())
+            rest, last = slice(self._waiting.env_indices[0], None), self._latest
+            totals[REWARD] -= float((last.rewards * ~last.is_blank)[rest].sum())
+            self.total_time -= float((last.durations.nan_to_num() * ~last.is_blank)[rest].sum())
         if totals[EPISODES]:
             self._note_episode_end()
         return super().measure()
@@ -80,21 +96,26 @@ class TensorDriver(Driver):
         return self._saw_masks, False
 
     def _begin(self, observations: Any, infos: Any) -> None:
+        self._count()
         self._seen, self._masks = self._read(observations, infos)
-        self._has_ended = torch.zeros_like(self._open[0], dtype=torch.bool)
+        self._has_ended = self._never
         self._last: Steps | None = None
         self._open.zero_()
         self.tracker.counts.age[:] = 0
+
+    def _take(self, moves: Steps) -> Steps:
+        return moves
 
     def _play(self) -> Steps:
         source, env = self._source, self._source.env
         if self._is_restart_due():
             self._begin(*env.reset())
-        before, self.tracker.counts.age[:] = self._seen, self.tracker.counts.age + 1
-        actions = self._player.act(before, self._masks, source.env_indices)
-        observations, rewards, *flags, infos = env.step(
-            map_leaves(lambda x: x.to(self._device, copy=True), stacked(actions))
-        )
+        self.tracker.counts.age[:] += 1
+        before, actions = self._seen, self._player.act(self._seen, self._masks, source.env_indices)
+        with source.clock.as_floats(env.unwrapped):
+            observations, rewards, *flags, infos = env.step(
+                map_leaves(lambda x: x.to(self._device, copy=True), stacked(actions))
+            )
         rewards = self._own(rewards, self._totals.dtype).reshape(-1)
         terminated, truncated = (self._own(flag, torch.bool).reshape(-1) for flag in flags)
         self._seen, self._masks = self._read(observations, infos)
@@ -108,19 +129,45 @@ class TensorDriver(Driver):
             self._masks,
             source.env_indices,
         )
-        final = (
-            infos.get("final_obs", infos.get("final_observation"))
-            if isinstance(infos, dict)
-            else None
+        ends, is_blank = terminated | truncated, self._has_ended
+        named = infos if isinstance(infos, dict) else {}
+        final = named.get("final_obs", named.get("final_observation"))
+        self._restarts_at_once |= source.mode is AutoresetMode.SAME_STEP or (
+            final is not None and not source.is_declared
         )
-        if source.mode is AutoresetMode.SAME_STEP or (final is not None and not source.is_declared):
-            self._count(steps, is_stuck=torch.ones_like(terminated), is_undeclared=self._has_ended)
+        times = self._durations(infos, ends)
+        self._note(steps, times, ends, is_blank)
+        if source.clock.is_timed and not self.task.per_episode:
+            steps = steps._replace(durations=times.nan_to_num(0.0, 0.0).clamp(min=0))
+        if self._restarts_at_once:
             return self._with_last_observations(steps, final)
-        is_blank, self._has_ended = self._has_ended, terminated | truncated
-        is_undeclared = is_blank & ((rewards != 0) | self._has_ended) & source.checks_restarts
-        steps = steps._replace(rewards=rewards * ~is_blank, is_step=~is_blank)
-        self._count(steps, ~self._has_ended, is_undeclared)
+        self._has_ended, is_step = ends, ~is_blank
+        steps = steps._replace(rewards=rewards * is_step, is_step=is_step)
         return steps if self.task.per_episode else self._through_restarts(steps)
+
+    def _durations(self, infos: Any, ends: Tensor) -> Tensor:
+        """[N], with NaN where there is none. The first step shows whether steps are timed."""
+        clock = self._source.clock
+        times = self._durations_in(infos)
+        last_infos = infos.get("final_info") if isinstance(infos, dict) else None
+        if self._restarts_at_once and last_infos is not None:
+            last = self._durations_in(last_infos)
+            times = times if last is times else torch.where(ends, last, times)
+        if clock.is_timed is None:
+            clock.is_timed = times is not self._nans
+        return times
+
+    def _durations_in(self, infos: Any) -> Tensor:
+        clock, wide = self._source.clock, self._totals.dtype
+        found = infos.get(clock.key) if isinstance(infos, dict) else None
+        if not isinstance(found, Tensor):
+            found = clock.read_vector(infos, len(self._nans))
+            return self._nans if found is None else self._own(found, wide)
+        if found.numel() not in (1, len(self._nans)):
+            return torch.full_like(self._nans, durations.NOT_A_NUMBER)
+        times = self._own(found, wide).reshape(-1).expand_as(self._nans)
+        has_one = infos.get(f"_{clock.key}")
+        return times if has_one is None else times.where(self._own(has_one, torch.bool), torch.nan)
 
     def _with_last_observations(self, steps: Steps, final: Any) -> Steps:
         """For environments that have restarted, where the step led is only in their `info`.
@@ -131,7 +178,7 @@ class TensorDriver(Driver):
         ends = steps.terminated | steps.truncated
         if not self.task.per_episode:
             ends = steps.truncated & ~steps.terminated
-            steps = steps._replace(terminated=torch.zeros_like(ends), truncated=ends)
+            steps = steps._replace(terminated=self._never, truncated=ends)
         last = steps.observations
         if isinstance(final, np.ndarray | list):  # on the host, with None where there is none
             rows = [x if x is not None else last[i] for i, x in enumerate(final)]
@@ -146,39 +193,57 @@ class TensorDriver(Driver):
     def _through_restarts(self, steps: Steps) -> Steps:
         """Per step, a terminal step comes a vector step late, once its restart is known."""
         last, self._last = self._last, steps
-        is_step, never = steps.is_step & ~steps.terminated, torch.zeros_like(steps.terminated)
+        is_step = steps.is_step & ~steps.terminated
         if last is not None:
             late, is_step = last.terminated, is_step | last.terminated
-            names = "observations", "actions", "rewards"
+            names = ["observations", "actions", "rewards"]
+            names += ["durations"] * (steps.durations is not None)
             steps = steps._replace(
                 **{x: _where(late, getattr(last, x), getattr(steps, x)) for x in names}
             )
-        return steps._replace(terminated=never, is_step=is_step)
+        return steps._replace(terminated=self._never, is_step=is_step)
 
-    def _count(self, steps: Steps, is_stuck: Tensor, is_undeclared: Tensor) -> None:
-        """Add to the totals, and note the first step of each fault.
-
-        `is_stuck` is where a mask that allows nothing would be one.
-        """
-        ends, self._rewards = steps.terminated | steps.truncated, steps.rewards
-        self._open[0] += steps.rewards
-        self._open[1] += 1 if steps.is_step is None else steps.is_step
-        self._totals += torch.cat([steps.rewards[None], ends[None], self._open * ends]).sum(1)
-        self._open *= ~ends
-        is_finite = torch.ones_like(ends)
-        for x in tensors_in(stacked(steps.next_observations)):
-            is_finite = (
-                is_finite & x.isfinite().reshape(len(x), -1).all(1)
-                if x.is_floating_point()
-                else is_finite
-            )
-        is_stuck = is_stuck & (False if steps.next_masks is None else ~steps.next_masks.any(1))
-        has_fault, env_index = torch.stack(
-            [~is_finite, ~steps.rewards.isfinite(), is_stuck, is_undeclared]
-        ).max(1)
-        self._faults = self._faults.minimum(
-            torch.where(has_fault, env_index + (self.steps + 1), NO_FAULT)
+    def _note(self, steps: Steps, times: Tensor, ends: Tensor, is_blank: Tensor) -> None:
+        """Keep a vector step for `_count`, with as few operations as can be."""
+        floats = (x for x in tensors_in(stacked(steps.next_observations)) if x.is_floating_point())
+        sums = [x.reshape(len(x), -1).sum(1, dtype=torch.float32) for x in floats] or [self._zeros]
+        has_actions = self._always if steps.next_masks is None else steps.next_masks.any(1)
+        self._latest = Uncounted(
+            steps.rewards, times, ends, is_blank, has_actions, sum(sums[1:], sums[0])
         )
+        self._uncounted.append(self._latest)
+        if len(self._uncounted) >= MOST_UNCOUNTED:
+            self._count()
+
+    def _count(self) -> None:
+        """Add to the totals, and note the first step of each fault."""
+        if not self._uncounted:
+            return
+        found = Uncounted(*map(torch.stack, zip(*self._uncounted, strict=True)))
+        ends, is_step = found.ends, ~found.is_blank
+        gains = torch.stack([found.rewards * is_step, is_step])  # [2, T, N]: reward and length
+        is_closed = ends.flip(0).cumsum(0).flip(0) > 0  # its episode has ended since
+        closed = (gains * is_closed).sum((1, 2)) + (self._open * is_closed[0]).sum(1)
+        self._open = self._open * ~is_closed[0] + (gains * ~is_closed).sum(1)
+        time = (found.durations.nan_to_num() * is_step).sum()
+        self._totals += torch.stack([gains[0].sum(), ends.sum(), *closed, time])
+
+        has_time, is_timed = ~found.durations.isnan(), bool(self._source.clock.is_timed)
+        is_invalid = (found.durations < 0) | found.durations.isinf()
+        counts_time = is_step & (not self.task.per_episode)
+        faults = [
+            ~found.observation_sums.isfinite(),
+            ~found.rewards.isfinite(),
+            ~found.has_actions & (~ends | self._restarts_at_once),
+            counts_time & is_timed & ~has_time,
+            counts_time & is_timed & is_invalid,
+            counts_time & (not is_timed) & has_time & ~ends,
+            found.is_blank & ((found.rewards != 0) | ends) & self._source.checks_restarts,
+        ]
+        numbers = torch.arange(ends.numel(), device=self._device) + (self._counted + 1)
+        firsts = torch.where(torch.stack(faults).flatten(1), numbers, NO_FAULT).amin(1)
+        self._faults = self._faults.minimum(firsts)
+        self._counted, self._uncounted = self._counted + ends.numel(), []
 
     def _read(self, observations: Any, infos: Any) -> tuple[Batch, Any]:
         """A copy of the observations, since an environment may reuse its tensors, and the masks."""

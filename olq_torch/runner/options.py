@@ -1,13 +1,15 @@
 """The options of one run, which are config keys too."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from olq_torch.core.options import Count, Options
 from olq_torch.envs.rules import Objective
 
+Duration = str | Literal[False] | None
+
 
 class RunOptions(Options):
-    former_defaults: ClassVar[dict[str, Any]] = {"action_mask": False}
+    former_defaults: ClassVar[dict[str, Any]] = {"action_mask": False, "duration": False}
 
     steps: Count = 1_000_000
     """Steps of each run, summed over its environments."""
@@ -16,6 +18,9 @@ class RunOptions(Options):
     no time limit and no episode ends."""
     action_mask: bool = True
     """Play only the actions that the environment's masks allow. `false` ignores them."""
+    duration: Duration = "duration"
+    """The key of `info` for the time that a step took. If steps have it, the objective `per-step`
+    is per unit of time. `false` or None counts steps."""
     restarts: bool = True
     """Per step and with no model, restart the simulator now and then while a deep agent trains."""
     log_every: Count | None = None

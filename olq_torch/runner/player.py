@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from olq_torch.agents import protocol
-from olq_torch.agents.learner import Learner
+from olq_torch.agents.learner import DURATION_REFUSAL, Learner
 from olq_torch.agents.registry import agent_name
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Options
@@ -26,7 +26,11 @@ class Player:
         self.agent, self.name = agent, agent_name(agent)
         self.first_options = self.options  # before a run fills any in
         self.has_loop = isinstance(agent, protocol.HasLoop)
-        self.is_compiled = self.has_loop and bool(getattr(agent, "compiled", True))
+        self.is_compiled = (
+            self.has_loop
+            and bool(getattr(agent, "compiled", True))
+            and _stands_for(agent, "advance", "act", "update")
+        )
         self.follows_one_trajectory = bool(getattr(agent, "follows_one_trajectory", False))
         # `policy` is also a natural name for a network, which is no method.
         self.lists_policy = isinstance(agent, protocol.ListsPolicy) and inspect.isroutine(
@@ -81,7 +85,17 @@ class Player:
             )
         return asked or own
 
+    def check_fit(self, task: Task) -> None:
+        if not task.is_timed:
+            return
+        update, is_ours = self.agent.update, isinstance(self.agent, Learner)
+        # What wraps our `update` may pass any keyword on. In another agent it may be dropped.
+        takes_it = _takes(update, "duration") or (is_ours and _takes_any_keyword(update))
+        if not (takes_it and getattr(self.agent, "learns_durations", True)):
+            raise InputError(DURATION_REFUSAL.format(self.name))
+
     def prepare(self, task: Task, steps: int) -> None:
+        self.check_fit(task)
         self._last_step = (self.steps or 0) + steps
         if isinstance(self.agent, protocol.Prepares):
             self.agent.prepare(task, steps)
@@ -113,8 +127,12 @@ class Player:
             self.agent.update_batch(steps.one_by_one())
         else:
             for step in steps.one_by_one():
-                has_mask = self._takes_next_mask and step.next_mask is not None
-                self.agent.update(*step[:6], **{"next_mask": step.next_mask} if has_mask else {})
+                more: dict[str, Any] = (
+                    {} if steps.durations is None else {"duration": step.duration}
+                )
+                if self._takes_next_mask and step.next_mask is not None:
+                    more["next_mask"] = step.next_mask
+                self.agent.update(*step[:6], **more)
 
     @property
     def takes_tensors(self) -> bool:
@@ -127,6 +145,10 @@ class Player:
     def diagnostics(self) -> dict[str, float]:
         signals = self.agent.diagnostics() if self._diagnoses else {}
         return {name: float(x) for name, x in signals.items() if math.isfinite(x)}
+
+    def policy_change(self, then: Any) -> tuple[float | None, Any]:
+        shows = isinstance(self.agent, protocol.ShowsPolicyChange)
+        return self.agent.policy_change(then) if shows else (None, None)
 
     def histograms(self) -> dict[str, np.ndarray]:
         shows = isinstance(self.agent, protocol.ShowsHistograms)
@@ -141,6 +163,10 @@ def _takes(method: Any, parameter: str) -> bool:
         return parameter in inspect.signature(method).parameters
     except (TypeError, ValueError):
         return False
+
+
+def _takes_any_keyword(method: Any) -> bool:
+    return any(x.kind is x.VAR_KEYWORD for x in inspect.signature(method).parameters.values())
 
 
 def _stands_for(agent: Any, wide: str, *narrow: str) -> bool:

@@ -32,6 +32,8 @@ class Result:
     """False if such a reward was still drifting."""
     preset: str | None = None
     """The setting that a deep agent took."""
+    is_timed: bool = False
+    """True if steps had durations, so that `eval_gain` is per unit of time."""
 
     @property
     def curves(self) -> dict[str, np.ndarray]:

@@ -22,7 +22,6 @@ from olq_torch.envs.trust.models import signature
 from olq_torch.runner.built_in_source import BuiltInSource
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
 from olq_torch.runner.evaluation import Evaluator
-from olq_torch.runner.objective import PER_STEP_NOTE
 from olq_torch.runner.on_device import TensorDriver
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
@@ -30,6 +29,7 @@ from olq_torch.runner.points import Row, Schedule, with_windows
 from olq_torch.runner.result import Result
 from olq_torch.runner.sources import EnvSource, Source, VectorSource, env_seed
 from olq_torch.runner.stage import Stage
+from olq_torch.runner.trial import PER_STEP_NOTE
 from olq_torch.runner.unseeded import global_marks, workers_draw_globally
 
 Callback = Callable[[Any, dict[str, Any]], Any]
@@ -70,6 +70,7 @@ class Session:
         self._callback, self._stopped = callback, False
         self._kept_until = 0  # rows up to here were logged by another schedule
         self._evaluated_at = 0
+        self._policy_then: Any = None  # for `policy_change`, from the latest point
         self.warning = ""  # for whoever runs this to pass on at once
 
     @property
@@ -90,16 +91,21 @@ class Session:
         chunk = 1
         while not self.is_over:
             point = self.schedule.after(self.steps)
-            most = min(point, self.options.steps) - self.steps
-            steps, began = min(chunk, most), time.perf_counter()
-            self.driver.advance(steps, slack=most - steps)
-            took = time.perf_counter() - began
-            self.seconds += took
-            chunk = max(1, min(10 * chunk, int(steps * CHUNK_SECONDS / (took + 1e-9))))
-            row = self.measure() if self.steps == point else None
-            if row or self.driver.is_up_to_date:
+            end = min(point, self.options.steps)
+            with self.player.undisturbed():
+                while True:
+                    steps, began = min(chunk, end - self.steps), time.perf_counter()
+                    self.driver.advance(steps, slack=end - self.steps - steps)
+                    self.seconds += (took := time.perf_counter() - began)
+                    chunk = max(1, min(10 * chunk, int(steps * CHUNK_SECONDS / (took + 1e-9))))
+                    if self.driver.is_up_to_date:
+                        self._look_for_episodes()
+                    if self.steps >= end:
+                        break
+                    yield
+            if self.steps == point:
+                row, self._policy_then = self._measure()
                 self._look_for_episodes()
-            if row:
                 if self.schedule.evaluates_at(point):
                     row |= self._scores(row, is_last=False)
                 self.rows.append(row if self.is_over else self._call_back(row))
@@ -107,11 +113,17 @@ class Session:
 
     def measure(self) -> Row:
         """How things stand. Looking changes nothing."""
+        return self._measure()[0]
+
+    def _measure(self) -> tuple[Row, Any]:
         row = {"step": self.steps, **self.driver.measure()}
         if self.task.optimum and not self.task.per_episode and "regret" in row:
             row["optimal_gain"] = self.task.optimum.gain
         before = next((r for r in reversed(self.rows) if r["step"] < self.steps), {})
-        return self.player.diagnostics() | with_windows(row, before)
+        signals = self.player.diagnostics()
+        change, policy_now = self.player.policy_change(self._policy_then)
+        signals |= {} if change is None else {"policy_change": change}
+        return signals | with_windows(row, before), policy_now
 
     def result(self) -> Result:
         """The last row is not kept in `rows`, so an extended run logs as a longer one would."""
@@ -147,6 +159,7 @@ class Session:
             eval_high=score.high if score and score.has_interval else None,
             eval_settled=score.has_settled if score else None,
             preset=self.player.options.get("preset"),
+            is_timed=self.task.is_timed,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -156,6 +169,9 @@ class Session:
             "model": self.task.model and signature(self.task.model),
             "spaces": freeze(list(map(describe_space, self._spaces))),
             "objective": self.task.objective,
+            "duration": self.task.duration,
+            "is_timed": self.task.is_timed,
+            "policy_then": self._policy_then,
             "rows": self.rows,
             "kept_until": self._kept_until,
             "seconds": self.seconds,
@@ -168,7 +184,7 @@ class Session:
         if model and saved and not np.allclose(saved, signature(model), rtol=1e-9, atol=0):
             self.driver.distrust = CHANGED_MODEL
         self.seconds, self._kept_until = state["seconds"], state["kept_until"]
-        self.rows = []
+        self.rows, self._policy_then = [], state.get("policy_then")
         for row in state["rows"]:  # a run that has been extended has a wider stride
             if row["step"] <= self._kept_until:
                 self.rows.append(row)

@@ -16,6 +16,7 @@ from olq_torch.envs.masks import Mask, replace_masks, stack_masks
 from olq_torch.envs.rules import finite_reward, part_of
 from olq_torch.envs.task import Task
 from olq_torch.envs.tensors import map_leaves, tensors_in
+from olq_torch.runner.durations import Clock, replace_durations
 from olq_torch.runner.masks import Masks
 from olq_torch.runner.vector_steps import Move, VectorStep
 
@@ -33,7 +34,7 @@ class Source:
 
     def __init__(self, task: Task, envs: Sequence[Any], num_envs: int) -> None:
         self.observation_space, self.action_space = layers.single_spaces(envs[0])
-        self.reader = Masks(task, envs)
+        self.reader, self.clock = Masks(task, envs), Clock(task)
         self.env_indices = np.arange(num_envs)
         self.observations: Batch = [None] * num_envs
         self.masks: Mask = None
@@ -47,7 +48,7 @@ class Source:
         raise NotImplementedError
 
     def play(self, policy: Policy) -> VectorStep:
-        """Step every copy. The result has at least one transition, and its rewards are finite."""
+        """Step every copy. The result has at least one transition, and has been checked."""
         raise NotImplementedError
 
     def stand_at(self, observations: Sequence[Any], masks: Sequence[Mask]) -> None:
@@ -78,24 +79,22 @@ class EnvSource(Source):
     def play(self, policy: Policy) -> VectorStep:
         asked = batches.listed(policy(self.observations, self.masks, self.env_indices))
         played = self.reader.playable(self.observations, asked, self.masks)
-        env_indices = zip(range(len(self.envs)), self.observations, asked, played, strict=True)
-        moves = VectorStep.of([self._move(*env_index) for env_index in env_indices])
+        rows = enumerate(zip(self.observations, asked, played, strict=True))
+        moves = VectorStep.of([self._move(i, *row) for i, row in rows])
         self.observations, self.masks = moves.following, moves.following_masks
-        return moves
+        return self.clock.checked(moves, self.steps - len(self.envs))
 
     def _move(self, env_index: int, before: Any, asked: Any, played: Any) -> Move:
         seen, reward, terminated, truncated, info = calls.step(self.envs[env_index], played)
         self.steps += 1
         reward, truncated = finite_reward(reward, self.steps), truncated and self._has_time_outs
         mask = self.reader.read(seen, info, is_final=terminated or truncated, env_index=env_index)
-        move = Move(
-            env_index, before, asked, reward, seen, terminated, truncated, None, played, mask
-        )
-        if not (terminated or truncated):
-            return move
-        restart, info = calls.reset(self.envs[env_index])
-        mask = self.reader.read(restart, info, env_index=env_index)
-        return move._replace(restart=restart, restart_mask=mask)
+        duration, restart, restart_mask = self.clock.read(info), None, None
+        if terminated or truncated:
+            restart, info = calls.reset(self.envs[env_index])
+            restart_mask = self.reader.read(restart, info, env_index=env_index)
+        step = env_index, before, asked, reward, seen, terminated, truncated
+        return Move(*step, restart, played, mask, restart_mask, duration)
 
 
 class Unfinished(NamedTuple):
@@ -144,14 +143,15 @@ class VectorSource(Source):
         if not np.isfinite(moves.rewards).all():
             for step, reward in enumerate(moves.rewards, self.steps + 1):
                 finite_reward(reward, step)
+        moves = self.clock.checked(moves, self.steps)
         self.steps += len(moves.env_indices)
         return moves
 
     def _step(self, policy: Policy) -> VectorStep:
         before, (asked, played) = self.observations, self._choose(policy)
-        stacked, rewards, *flags, infos = self.env.step(
-            self._given(batches.to_vector(self.action_space, played))
-        )
+        actions = self._given(batches.to_vector(self.action_space, played))
+        with self.clock.as_floats(self.env.unwrapped):
+            stacked, rewards, *flags, infos = self.env.step(actions)
         if self.device is not None:
             rewards, flags, infos = _on_host((rewards, tuple(flags), infos))
         terminated, truncated = (np.array(flag, np.bool_).reshape(-1) for flag in flags)
@@ -172,6 +172,7 @@ class VectorSource(Source):
             played=played,
             next_masks=self.masks,
             following_masks=self.masks,
+            durations=self.clock.read_vector(infos, len(self.env_indices)),
         )
         if self.mode is AutoresetMode.NEXT_STEP:
             return self._put_off_endings(moves, is_over)
@@ -208,6 +209,7 @@ class VectorSource(Source):
                 raise InputError(UNDECLARED_RESTARTS)
             is_over[late] = False
             changes: Any = {"next_masks": replace_masks(moves.next_masks, late, last.next_masks)}
+            changes["durations"] = replace_durations(moves.durations, late, last.durations)
             for name in ("observations", "rewards", "next_observations", "terminated", "truncated"):
                 earlier = batches.select(getattr(last, name), late)
                 changes[name] = batches.replace(getattr(moves, name), late, earlier)
@@ -244,6 +246,11 @@ class VectorSource(Source):
         last_infos = info_entries(infos, "final_info")
         masks = self.reader.read_vector(seen, last_infos, is_final=True, is_past=True)
         masks = replace_masks(moves.next_masks, ended, masks)
+        if last_infos is not None:  # the others are then those of the restarts
+            last_durations = self.clock.read_vector(last_infos, len(self.env_indices))
+            moves = moves._replace(
+                durations=replace_durations(moves.durations, ended, last_durations)
+            )
         return moves._replace(next_observations=seen, next_masks=masks)
 
     def _with_restarts(self, moves: VectorStep, is_over: np.ndarray) -> VectorStep:

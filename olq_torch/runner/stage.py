@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
@@ -12,7 +13,6 @@ from olq_torch.envs.built_in.on_device import SimulatedTensorEnv
 from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.copies import faithful_copy
-from olq_torch.envs.spaces import is_bounded
 from olq_torch.envs.task import Task
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.play import LONG_STREAM, copies_for
@@ -52,12 +52,12 @@ class Stage:
 
     def try_copy(self, task: Task) -> None:
         """Take one step in a copy. If that fails, no copy is used for the rest of the run."""
-        if self._can_copy is not None or not is_bounded(self.spaces[1]):
+        if self._can_copy is not None:
             return
         self._can_copy = False
         with own_global_streams(0), suppress(Exception):
             if twins := copies_of(envs_in(self._bare)[:1]):
-                source = source_for(twins, task)
+                source = source_for(twins, replace(task, duration=None))
                 source.start(0)
                 source.play(random_policy(self.spaces[1]))
                 self._can_copy = True
@@ -95,13 +95,10 @@ class Stage:
         else:
             yield []
 
-    @contextmanager
-    def for_trial(self) -> Iterator[list[Any]]:
-        """Like the first of `envs`, before the run. It is that one itself only as a last resort."""
-        if (single := self.single()) is not None:
-            yield [single]
-        else:
-            yield self._copies([self._bare]) or [self._bare]
+    def spare_env(self) -> Any | None:
+        """For a trial: a single environment like the first of `envs`, or else a vector's copy."""
+        single = self.single()
+        return (self._copies([self._bare]) or [None])[0] if single is None else single
 
     def single(self) -> Any | None:
         """A new single environment like the first of `envs` or its first member, if one exists."""

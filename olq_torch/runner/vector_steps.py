@@ -25,6 +25,7 @@ class Move(NamedTuple):
     played: Any = None  # the action, or its stand-in
     next_mask: Mask = None
     restart_mask: Mask = None
+    duration: float | None = None
 
 
 class VectorStep(NamedTuple):
@@ -44,10 +45,12 @@ class VectorStep(NamedTuple):
     played: Batch
     next_masks: Mask
     following_masks: Mask
+    durations: np.ndarray | None = None
 
     @classmethod
     def of(cls, moves: Sequence[Move]) -> Self:
         columns: Any = Move(*zip(*map(_with_following, moves), strict=True))
+        is_timed = columns.duration.count(None) < len(moves)
         return cls(
             env_indices=np.array(columns.env_index, np.int64),
             observations=columns.observation,
@@ -60,6 +63,7 @@ class VectorStep(NamedTuple):
             played=columns.played,
             next_masks=stack_masks(columns.next_mask),
             following_masks=stack_masks(columns.restart_mask),
+            durations=np.array(columns.duration, np.float64) if is_timed else None,
         )
 
     @property
@@ -73,13 +77,23 @@ class VectorStep(NamedTuple):
             truncated=self.truncated,
             next_masks=self.next_masks,
             env_indices=self.env_indices,
+            durations=self.durations,
         )
 
     def one_by_one(self) -> list[Move]:
         masks = split_masks(self.following_masks, len(self.env_indices))
+        is_timed = self.durations is not None
         rest = batches.listed(self.following), batches.listed(self.played), masks
         return [
-            Move(step.env_index, *step[:6], following, played, step.next_mask, mask)
+            Move(
+                step.env_index,
+                *step[:6],
+                following,
+                played,
+                step.next_mask,
+                mask,
+                step.duration if is_timed else None,
+            )
             for step, following, played, mask in zip(self.steps.one_by_one(), *rest, strict=True)
         ]
 
@@ -87,4 +101,6 @@ class VectorStep(NamedTuple):
 def _with_following(move: Move) -> Move:
     if move.terminated or move.truncated:
         return move
-    return Move(*move[:7], move.next_observation, move.played, move.next_mask, move.next_mask)
+    return Move(
+        *move[:7], move.next_observation, move.played, move.next_mask, move.next_mask, move.duration
+    )

@@ -12,6 +12,8 @@ def describe_evaluation(session: Session) -> dict[str, Any] | None:
         kept["blocks"] = [
             [float(f"{x:.10g}") for x in env_index] for env_index in found.blocks.T.tolist()
         ]
+        if found.times is not None:
+            kept["times"] = [[float(f"{x:.10g}") for x in row] for row in found.times.T.tolist()]
     elif found.returns:
         kept |= {"returns": found.returns, "lengths": found.lengths}
     if visits := session.evaluator.visits(session.steps):

@@ -22,10 +22,11 @@ from olq_torch.envs.task import Task, describe_task
 from olq_torch.envs.trust.models import has_model
 from olq_torch.migrations.mdp_files import load_stored_mdp
 from olq_torch.runner import format_1
-from olq_torch.runner.objective import settle_objective
+from olq_torch.runner.durations import USUAL_KEY
 from olq_torch.runner.player import Player
 from olq_torch.runner.session import Session
 from olq_torch.runner.stage import Stage
+from olq_torch.runner.trial import settle_task
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
 
@@ -55,7 +56,7 @@ def make_session(
         task = describe_task(envs, player.objective(config.objective), config.action_mask)
         _ = task.optimum
     stage = Stage(envs, spare=lambda: make_environment(folder, cell))
-    task = _as_saved(task, saved) if saved else settle_objective(task, player, stage, config.steps)
+    task = _as_saved(task, saved) if saved else settle_task(task, player, stage, config)
     session = Session(player, envs, task, config.for_run(), seed, stage=stage)
     if saved and saved["format"] == 1:
         saved = format_1.upgrade(saved, task, envs, not model_varies(folder, cell, session))
@@ -86,8 +87,11 @@ def restore_agent(
 
 def _as_saved(task: Task, saved: dict[str, Any]) -> Task:
     """A run keeps the objective that it had come to. Older checkpoints have the task's default."""
-    if task.is_stated:
-        return task
+    if saved.get("is_timed"):
+        task = dataclasses.replace(task, objective="per-step").timed()
+    task = dataclasses.replace(task, duration=saved.get("duration"))
+    if task.is_stated or task.duration not in (None, USUAL_KEY):
+        return dataclasses.replace(task, is_stated=True)
     return dataclasses.replace(task, objective=saved.get("objective", task.objective))
 
 

@@ -19,22 +19,26 @@ from olq_torch.envs.rules import OBJECTIVES, Objective
 from olq_torch.envs.spaces import can_be_masked
 from olq_torch.envs.task import Task, may_lift_limit
 from olq_torch.mdp.model import FiniteMDP
+from olq_torch.runner.durations import IGNORED_NOTE, USUAL_KEY
+from olq_torch.runner.options import Duration
 from olq_torch.runner.player import Player
 from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.episodes import score_episode_gaps, score_episodes
-from olq_torch.runner.scoring.long_run import move_together, score_pair, score_steps
+from olq_torch.runner.scoring.long_run import as_rates, move_together, score_pair, score_steps
 from olq_torch.runner.scoring.play import Played, copies_for, play
 from olq_torch.runner.scoring.policies import Contestant, as_contestant, is_agent
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.stage import copies_of, envs_in, refuse_if_training
 
 PER_STEP_NOTE = "No episode ended, so this is the reward per step."
+PER_TIME_NOTE = "No episode ended, so this is the reward per unit of time."
 
 
 class EvaluateOptions(Options):
     steps: Count
     objective: Objective | None
     action_mask: bool
+    duration: Duration
 
 
 def evaluate(
@@ -46,6 +50,7 @@ def evaluate(
     against: Any = None,
     *,
     action_mask: bool = True,
+    duration: Duration = USUAL_KEY,
 ) -> Score:
     """The reward per step or the return per episode of `policy`, with its 95% interval.
 
@@ -56,9 +61,15 @@ def evaluate(
 
     `against` is a second policy, which starts from the same seed: see `Score.difference`.
     `objective` is by default the agent's or the environment's own, and `per-step` if no episode
-    ends. `action_mask=False` ignores the environment's masks.
+    ends. `action_mask=False` ignores the environment's masks. If steps have `info[duration]`,
+    `per-step` is per unit of time; `duration=None` counts steps.
     """
-    given = {"steps": steps, "objective": objective, "action_mask": action_mask}
+    given = {
+        "steps": steps,
+        "objective": objective,
+        "action_mask": action_mask,
+        "duration": duration,
+    }
     options = EvaluateOptions.parse(given, "evaluate")
     seed = derive_seed(check_seed(seed), Purpose.EVALUATION)
     policies = [policy] if against is None else [policy, against]
@@ -66,11 +77,15 @@ def evaluate(
         spaces = layers.single_spaces(first)
         contestants = [as_contestant(each, *spaces) for each in policies]
         _check_fit(policies, first)
+        has_own_key = options.duration not in (None, False, USUAL_KEY)  # of use only per step
+        stated = options.objective or _own_objective(first, policy)
         task = Task(
-            objective=options.objective or _usual_objective(first, policy),
+            objective=stated or ("per-step" if has_own_key else "per-episode"),
             model=None,
             time_limit=layers.member_time_limit(first),
             obeys_masks=options.action_mask and can_be_masked(spaces[1]),
+            duration=options.duration or None,
+            is_timed=has_own_key,
         )
         lifts = bool(task.time_limit) and not task.per_episode and may_lift_limit(first)
         last = contestants[-1] if make else None  # it may use up what was made here
@@ -86,15 +101,24 @@ def evaluate(
             envs += [make() for _ in range(copies_for(options.steps) - 1)]
             plays = play_all(envs)
             # Copies that share a calendar or their draws tell less than one long stream does.
-            if any(move_together(played.tally.blocks()) for played in plays):
+            if any(move_together(as_rates(x.tally.blocks(), x.tally.times())) for x in plays):
                 plays = play_all([make()])
         else:
             plays = play_all(envs)
     if not task.per_episode:
         return _score(plays, per_episode=False)
     if options.objective or task.time_limit or any(played.tally.has_episodes for played in plays):
+        if (
+            (task.time_limit or not stated)
+            and plays[0].tally.times() is not None
+            and not plays[0].duration_fault
+        ):
+            plays[0] = plays[0]._replace(notes=(*plays[0].notes, IGNORED_NOTE))
         return _score(plays, per_episode=True)
-    return _score([x._replace(notes=(PER_STEP_NOTE, *x.notes)) for x in plays], per_episode=False)
+    if fault := max(played.duration_fault for played in plays):
+        raise InputError(fault)
+    note = PER_STEP_NOTE if plays[0].tally.times() is None else PER_TIME_NOTE
+    return _score([x._replace(notes=(note, *x.notes)) for x in plays], per_episode=False)
 
 
 def _score(plays: list[Played], per_episode: bool) -> Score:
@@ -104,7 +128,12 @@ def _score(plays: list[Played], per_episode: bool) -> Score:
         scores += [score_episode_gaps(*samples)] if len(plays) > 1 else []
     else:
         blocks = [played.tally.blocks() for played in plays]
-        scores = list(score_pair(*blocks)) if len(plays) > 1 else [score_steps(blocks[0])]
+        times = [played.tally.times() for played in plays]
+        scores = (
+            [score_steps(blocks[0], times[0])]
+            if len(plays) == 1
+            else list(score_pair(blocks[0], blocks[1], *times))
+        )
     scores[: len(plays)] = [played.qualify(x) for played, x in zip(plays, scores, strict=False)]
     if len(plays) == 1:
         return scores[0]
@@ -122,10 +151,10 @@ def _check_fit(contestants: list[Any], env: Any) -> None:
             learner.check_fit(Task("per-step", model, None, spaces=layers.single_spaces(env)))
 
 
-def _usual_objective(env: Any, policy: Any) -> str:
+def _own_objective(env: Any, policy: Any) -> str | None:
     own = getattr(layers.innermost(env), "objective", None)
     stated = Player(policy).objective(None) if is_agent(policy) else None
-    return stated or (own if isinstance(own, str) and own in OBJECTIVES else "per-episode")
+    return stated or (own if isinstance(own, str) and own in OBJECTIVES else None)
 
 
 def _gain_from_batches(contestants: list[Contestant]) -> bool:

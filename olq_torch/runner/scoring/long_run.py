@@ -1,10 +1,12 @@
 """The long-run reward per step, from rewards that begin unsettled and are correlated in time.
 
 The input is [blocks, envs]: the mean rewards of equal stretches of time, in each of several
-independent copies of the system.
+independent copies of the system. Where steps have durations, `times` are their means likewise.
 """
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -28,7 +30,7 @@ DOUBT = 25.0  # with this many correlation times in all, the error would be doub
 CLEAR_TREND, LIKELY_TREND, FAINT_TREND = 4.0, 3.2, 1.5  # standard errors
 
 DRIFT_NOTE = (
-    "The reward per step was still {} when the evaluation ended, so its mean is no long-run "
+    "The mean reward was still {} when the evaluation ended, so its mean is no long-run "
     "figure. Either the system is unstable under this policy, or it needs more steps to settle."
 )
 SHORT_NOTE = (
@@ -43,14 +45,20 @@ RARE_NOTE = (
     "The mean rests on a few rare, large rewards or costs, too few for an honest interval. "
     "Give the evaluation more steps."
 )
+NO_TIME_NOTE = "No time passed, so there is no reward per unit of time."
 CONSTANT_NOTE = (
     "The reward did not vary, so the interval has no width. It cannot allow for events too rare "
     "to have happened yet."
 )
 
 
-def score_steps(blocks: Array, warm_up: float | None = None) -> Score:
+def score_steps(blocks: Array, times: Array | None = None, warm_up: float | None = None) -> Score:
     """`warm_up` is the share of the run to leave out. By default, as much as it needs."""
+    if times is not None:
+        if not _after(times, WARM_UPS[-1]).any():
+            return Score(math.nan, notes=(NO_TIME_NOTE,), is_timed=True)
+        warm_up = warm_up or choose_warm_up(as_rates(blocks, times))
+        return replace(score_steps(as_rates(blocks, times, warm_up), None, warm_up), is_timed=True)
     if (blocks == blocks[:, :1]).all():  # copies that never differ count as one
         blocks = blocks[:, :1]
     kept = _after(blocks, warm_up or choose_warm_up(blocks))
@@ -70,20 +78,41 @@ def score_steps(blocks: Array, warm_up: float | None = None) -> Score:
     return Score(mean, *interval(mean, error, freedom, _skew_of_mean(kept - mean, memory)))
 
 
-def score_pair(first: Array, second: Array) -> tuple[Score, Score, Score]:
+def as_rates(blocks: Array, times: Array | None, warm_up: float = WARM_UPS[-1]) -> Array:
+    """Blocks whose mean after the warm-up is total reward over total time, and has its error.
+
+    By the delta method, a block moves that ratio by (reward − gain × duration) / mean duration.
+    """
+    if times is None or not (mean_time := _after(times, warm_up).mean()):
+        return blocks
+    gain = _after(blocks, warm_up).mean() / mean_time
+    return gain + (blocks - gain * times) / mean_time
+
+
+def score_pair(
+    first: Array, second: Array, first_times: Any = None, second_times: Any = None
+) -> tuple[Score, Score, Score]:
     """Each of two policies, and the first less the second. One warm-up serves all three."""
-    first, second = first[: len(second)], second[: len(first)]
-    gaps = first - second
-    warm_up = max(map(choose_warm_up, (first, second, gaps)))
-    one, other, difference = (score_steps(x, warm_up) for x in (first, second, gaps))
+    length = min(len(first), len(second))
+    plays = [
+        (blocks[:length], None if times is None else times[:length])
+        for blocks, times in ((first, first_times), (second, second_times))
+    ]
+    rough = [as_rates(*play) for play in plays]
+    warm_up = max(map(choose_warm_up, (*rough, rough[0] - rough[1])))
+    gaps = np.subtract(*(as_rates(*play, warm_up) for play in plays))
+    one, other = (score_steps(*play, warm_up) for play in plays)
+    difference = score_steps(gaps, None, warm_up)
     has_settled = one.has_settled and other.has_settled and difference.has_settled
     # A gap between two systems that have not shown their long run can look steady, and not be.
     doubts = [x.notes for x in (one, other) if not x.has_interval and x.notes != (RARE_NOTE,)]
-    if doubts and (gaps.any() or not has_settled):
+    if math.isnan(one.mean - other.mean):
+        difference = Score(math.nan, notes=(NO_TIME_NOTE,))
+    elif doubts and (gaps.any() or not has_settled):
         difference = Score(difference.mean, has_settled=has_settled, notes=doubts[0])
     elif not gaps.any():
         difference = Score(0.0, 0.0, 0.0)  # they play alike, which needs no note
-    return one, other, difference
+    return one, other, replace(difference, is_timed=one.is_timed)
 
 
 def choose_warm_up(blocks: Array) -> float:

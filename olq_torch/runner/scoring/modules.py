@@ -83,9 +83,7 @@ class ModulePolicy:
         if width in (None, allowed.shape[1]):
             return allowed
         is_whole = is_joint(allowed, host)
-        return (
-            self._actions.entry_masks(allowed) if is_whole else self._actions.joint_masks(allowed)
-        )
+        return self._actions.entry_masks(allowed) if is_whole else self._actions.joint(allowed)
 
     def _output(self, observations: Batch, allowed: torch.Tensor | None) -> Any:
         inputs = [self._tensors(self._space, observations)]

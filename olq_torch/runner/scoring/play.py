@@ -30,7 +30,7 @@ LIFTED_NOTE = (
     "has none."
 )
 CUT_NOTE = (
-    "The environment cut play short and began again, as at a time limit. The reward per step is "
+    "The environment cut play short and began again, as at a time limit. The mean reward is "
     "that of the system with those restarts."
 )
 RISING_NOTE = (
@@ -49,6 +49,7 @@ Watch = Callable[[VectorStep], None]
 class Played(NamedTuple):
     tally: Tally
     notes: tuple[str, ...]
+    duration_fault: str  # which per episode is no error
 
     def qualify(self, score: Score) -> Score:
         """`score`, with what only the play itself shows."""
@@ -80,7 +81,7 @@ def play(
 ) -> Played:
     """`envs` are single environments, or one vector environment. They are reset, and used up."""
 
-    def job(sources: Sequence[Source], policy: Policy) -> tuple[Tally, bool]:
+    def job(sources: Sequence[Source], policy: Policy) -> tuple[Tally, Sequence[Source]]:
         num_envs = sum(len(source.env_indices) for source in sources)
         tally, budget = Tally(num_envs, max(steps // num_envs, 1)), steps // len(sources)
         for place, source in enumerate(sources):
@@ -90,7 +91,7 @@ def play(
                 tally.add(moves._replace(env_indices=moves.env_indices + place) if place else moves)
                 if watch:
                     watch(moves)
-        return tally, any(source.reader.stood_in for source in sources)
+        return tally, sources
 
     limit = layers.time_limit(envs[0]) if lifts_limit else None
     with (
@@ -98,13 +99,14 @@ def play(
         layers.without_time_limits(envs if limit else []),
         layers.own_rewards(envs) as is_normalised,
     ):
-        tally, stood_in = in_streams(envs, contestant, task, job)
+        tally, sources = in_streams(envs, contestant, task, job)
+    stood_in = any(source.reader.stood_in for source in sources)
     notes = [STAND_IN_NOTE] * stood_in + [OWN_REWARDS_NOTE] * is_normalised
     if limit:
         notes.append(LIFTED_NOTE.format(limit))
     if tally.has_time_outs and not task.per_episode:
         notes += [CUT_NOTE, *[RISING_NOTE] * keeps_falling(tally.late_in_episodes())]
-    return Played(tally, tuple(notes))
+    return Played(tally, tuple(notes), max(source.clock.fault for source in sources))
 
 
 def play_episodes(
@@ -122,11 +124,11 @@ def play_episodes(
         each = math.ceil(wanted / sum(len(source.env_indices) for source in sources))
         found = []
         for place, source in enumerate(sources):
-            env_indices: list[list[tuple[float, int, bool]]] = [[] for _ in source.env_indices]
-            while (done := min(map(len, env_indices))) < each:  # again only after one was given up
+            by_copy: list[list[tuple[float, int, bool]]] = [[] for _ in source.env_indices]
+            while (done := min(map(len, by_copy))) < each:  # again only after one was given up
                 source.start(env_seed(seed, done) + place)
-                _add_episodes(env_indices, source, policy, each, cap, watch)
-            found += [episode for env_index in env_indices for episode in env_index]
+                _add_episodes(by_copy, source, policy, each, cap, watch)
+            found += [episode for episodes in by_copy for episode in episodes]
         return found
 
     with own_global_streams(seed), layers.own_rewards(envs) as is_normalised:

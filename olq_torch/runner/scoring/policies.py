@@ -1,5 +1,6 @@
 """An agent, a torch module or a function of one observation, as a policy over batches."""
 
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -30,9 +31,10 @@ def greedy(player: Player) -> Contestant:
 
 
 def random_policy(action_space: Space) -> Policy:
-    """For a bounded space."""
-    actions: Any = index_any_actions(action_space)
-    rng = np.random.default_rng(0)
+    actions, rng = index_any_actions(action_space), np.random.default_rng(0)
+    if actions is None:
+        (space := copy.deepcopy(action_space)).seed(0)
+        return lambda observations, masks, env_indices: [space.sample() for _ in env_indices]
 
     def draw(allowed: np.ndarray) -> np.ndarray:
         return (rng.random(allowed.shape) + allowed).argmax(axis=1)

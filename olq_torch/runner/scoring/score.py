@@ -14,7 +14,7 @@ UNITS = {"per-step": "reward per step", "per-episode": "return per episode"}
 
 @dataclass(frozen=True)
 class Score:
-    """A reward per step, or a return per episode, with its 95% interval.
+    """A reward per step or per unit of time, or a return per episode, with its 95% interval.
 
     Where no honest interval can be given, `low` is −inf, `high` is inf, and a note says why.
     """
@@ -30,13 +30,19 @@ class Score:
     """The score of the policy that this one was played against."""
     difference: "Score | None" = None
     """This policy less that one, from the same seed."""
+    is_timed: bool = False
+    """True if steps had durations, so that the objective per step is per unit of time."""
+
+    @property
+    def unit(self) -> str:
+        return "reward per unit of time" if self.is_timed else UNITS[self.objective]
 
     @property
     def has_interval(self) -> bool:
         return math.isfinite(self.low) and math.isfinite(self.high)
 
     def __str__(self) -> str:
-        lines = [f"{UNITS[self.objective].capitalize()}: {self.in_brief()}"]
+        lines = [f"{self.unit.capitalize()}: {self.in_brief()}"]
         if self.against and self.difference:
             lines += [f"Against: {self.against.in_brief()}"]
             lines += [f"Difference: {self.difference.in_brief()}"]

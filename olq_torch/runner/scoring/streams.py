@@ -91,7 +91,7 @@ class _OneCopy(Source):
 
     def __init__(self, whole: VectorSource, env_index: int) -> None:
         self._whole, self._env_index, self.reader = whole, env_index, whole.reader
-        self.env_indices, self.steps = np.arange(1), 0
+        self.env_indices, self.steps, self.clock = np.arange(1), 0, whole.clock
         self._action: Any = None
 
     def start(self, seed: int | None) -> None:
