@@ -91,12 +91,30 @@ def exact_cost(policy: Callable[[np.ndarray], Any]) -> float:
     return float(np.linalg.lstsq(balance, np.eye(len(balance))[-1])[0] @ costs)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=20_000)
-    steps, env = parser.parse_args().steps, RepairShop()
+def train(steps: int) -> None:
+    env = RepairShop()
     agent = olq.make_agent("olq-deep", env.observation_space, env.action_space)
     olq.run(env, agent, steps)
     print(olq.evaluate(RepairShop(), agent, steps, against=rule))
     learned = exact_cost(lambda observation: agent.act(observation, greedy=True))
     print(f"Exact cost an hour: {learned:.2f}, and the rule's {exact_cost(rule):.2f}")
+
+
+def check_intervals(steps: int) -> None:
+    """How often they cover the exact figures: for the rule, for overhauls alone, and the gap."""
+    costs = exact_cost(rule), exact_cost(lambda _: OVERHAUL)
+    truths, counts = (-costs[0], -costs[1], costs[1] - costs[0]), np.zeros((3, 2), int)
+    for seed in range(1000, 1200):
+        score = olq.evaluate(RepairShop(), rule, steps, seed, against=lambda _: OVERHAUL)
+        scores = zip((score, score.against, score.difference), truths, strict=True)
+        counts += [(x.has_interval, x.low <= truth <= x.high) for x, truth in scores]
+    for truth, (given, covered) in zip(truths, counts, strict=True):
+        print(f"{truth:.2f}: of 200 seeds, {given} give an interval; {covered} cover or withhold")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", nargs="?", choices=["train", "intervals"], default="train")
+    parser.add_argument("--steps", type=int, default=20_000)
+    given = parser.parse_args()
+    (train if given.job == "train" else check_intervals)(given.steps)

@@ -17,7 +17,7 @@ from olq_torch.envs.spaces import Space, index_any_actions, index_states
 from olq_torch.envs.task import Task
 
 FORMAT = 1
-ASKINGS = 2000  # the least, over all states, by which a rule that is no table shows itself
+ASKINGS = 2000  # questions in all, at least, to find out whether a rule is a table
 FORBIDDEN_NOTE = (
     "The rule chose actions that a state lacks, and the state's first action was played instead. "
     "A rule can avoid that by taking a second argument, `mask`."
@@ -42,9 +42,7 @@ class Rule:
                 f"A rule is a function from an observation to an action, not {brief(function)}."
             )
         self._actions = index_any_actions(action_space)
-        self._takes_mask = False
-        with contextlib.suppress(TypeError, ValueError):  # compiled functions have no signature
-            self._takes_mask = "mask" in inspect.signature(self._function).parameters
+        self._takes_mask = takes(self._function, "mask")
 
     def __call__(self, observation: Any, mask: Mask = None) -> Any:
         actions = self._actions
@@ -66,6 +64,13 @@ class Rule:
                 f"For the observation {brief(observation)} the rule gave {brief(action)}, "
                 f"which is not in {brief(actions.space)}."
             ) from None
+
+
+def takes(function: Any, parameter: str) -> bool:
+    try:
+        return parameter in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled functions have no signature
+        return False
 
 
 class RuleAgent(Learner):

@@ -56,6 +56,7 @@ def score_all(request: Request, how: dict[str, Any]) -> list[Entry]:
         policy, rival = _policy(request.policy), request.against and _policy(request.against)
         if request.env is None:
             raise InputError(f"Say where {request.policy} is to be played, with --env.")
+        how = {key: x for key, x in how.items() if x is not None}
         score = evaluate(make_env(request.env, **request.env_options), policy, against=rival, **how)
         return [Entry(request.env, request.policy, None, request.against, score)]
 
@@ -63,7 +64,8 @@ def score_all(request: Request, how: dict[str, Any]) -> list[Entry]:
 def _score_experiment(request: Request, how: dict[str, Any]) -> Iterator[Entry]:
     folder = Folder.open(Path(request.policy))
     cells, rival = plan(folder.config), request.against
-    how = how | {"objective": how["objective"] or folder.config.objective}
+    own = {"objective": folder.config.objective, "duration": folder.config.duration}
+    how = own | {key: x for key, x in how.items() if x is not None}
     is_a_learner = any(cell.label == rival for cell in cells)
     fixed_rival = None if rival is None or is_a_learner else _policy(rival)
     for cell in _chosen_cells(cells, request):

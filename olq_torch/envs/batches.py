@@ -36,9 +36,8 @@ def from_vector(space: Any, stacked: Any, num_envs: int) -> Batch:
     if isinstance(space, ARRAY_SPACES):
         return np.array(stacked.numpy(force=True) if hasattr(stacked, "cpu") else stacked)
     if isinstance(space, spaces.Dict | spaces.Tuple) and len(space):
-        return Nested(
-            _each(space.spaces, lambda key: from_vector(space[key], stacked[key], num_envs))
-        )
+        entries = _each(space.spaces, lambda key: from_vector(space[key], stacked[key], num_envs))
+        return Nested(entries)
     return list(map(calls.kept, iterate(batch_space(space, num_envs), stacked)))
 
 

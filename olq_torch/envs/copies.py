@@ -14,7 +14,7 @@ import torch
 from gymnasium.utils import EzPickle
 from gymnasium.vector import AsyncVectorEnv
 
-from olq_torch.envs.layers import all_layers, without_onlookers
+from olq_torch.envs.layers import all_layers, without_recorders
 from olq_torch.envs.memory import shared_blocks
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.mdp.model import FiniteMDP
@@ -28,7 +28,7 @@ _GLOBAL_GENERATORS = (random._inst, np.random.mtrand._rand, torch.default_genera
 def faithful_copy(env: Any) -> Any | None:
     """None if there can be no such copy. Outer wrappers that only record are left off."""
     try:
-        return _copy(without_onlookers(env))
+        return _copy(without_recorders(env))
     except Exception:  # whatever a user's objects raise when they are copied
         return None
 

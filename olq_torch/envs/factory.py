@@ -1,7 +1,6 @@
 """`make_env`: from a name, a Gymnasium id or a file to an environment."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +42,6 @@ def make_env(name: str | os.PathLike[str] | FiniteMDP, /, **options: Any) -> Env
     return _from_gymnasium(name, options)
 
 
-def make_native_vector(name: Any, options: Mapping[str, Any], copies: int) -> VectorEnv | None:
-    """`copies` of a built-in as one vector environment, or None if `name` has no such form."""
-    if not isinstance(name, str) or (built_in := name.replace("_", "-")) not in SIMULATED:
-        return None
-    import_object(SIMULATED[built_in]).parse(options, built_in)  # none may be for Gymnasium itself
-    return gymnasium.make_vec(gymnasium_id(built_in), copies, **options)
-
-
 def is_mdp_file(name: str) -> bool:
     path = Path(name)
     return path.suffix.lower() in SUFFIXES or (bool(path.suffix) and os.path.isfile(path))
@@ -66,15 +57,14 @@ def build_vector(
 ) -> VectorEnv:
     """Gymnasium's entry point for the native vector forms. With a `device`, it gives tensors."""
     copies = VectorOptions.parse({"num_envs": num_envs}, name).num_envs
+    if device is None and options.keys() & {"max_episode_steps", "disable_env_checker"}:
+        return gymnasium.make_vec(gymnasium_id(name), copies, "sync", **options)  # for wrappers
+    recipe = import_object(SIMULATED[name]).parse(options, name)
     if device is not None:
         from olq_torch.envs.built_in.on_device import SimulatedTensorEnv  # it imports torch
 
-        return SimulatedTensorEnv(
-            import_object(SIMULATED[name]).parse(options, name), copies, device
-        )
-    if options.keys() & {"max_episode_steps", "disable_env_checker"}:  # for each copy's wrappers
-        return gymnasium.make_vec(gymnasium_id(name), copies, "sync", **options)
-    return SimulatedVectorEnv(import_object(SIMULATED[name]).parse(options, name), copies)
+        return SimulatedTensorEnv(recipe, copies, device)
+    return SimulatedVectorEnv(recipe, copies)
 
 
 def _from_gymnasium(name: str, options: dict[str, Any]) -> Env:

@@ -16,14 +16,14 @@ WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
 # Wrappers that neither change a step nor keep anything, so the compiled loop may skip them.
 INERT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
 # Wrappers that change no step, but must see each one.
-ONLOOKERS = (
+RECORDERS = (
     wrappers.RecordEpisodeStatistics,
     wrappers.RecordVideo,
     wrappers.RenderCollection,
     wrappers.HumanRendering,
     wrappers.Autoreset,
 )
-VECTOR_ONLOOKERS = (wrappers.vector.RecordEpisodeStatistics, wrappers.vector.DictInfoToList)
+VECTOR_RECORDERS = (wrappers.vector.RecordEpisodeStatistics, wrappers.vector.DictInfoToList)
 _TRANSFORMERS = (gymnasium.RewardWrapper, gymnasium.ObservationWrapper, gymnasium.ActionWrapper)
 _NORMALISERS = (wrappers.NormalizeReward, wrappers.vector.NormalizeReward)
 _REWARD_WRAPPERS = (*_NORMALISERS, gymnasium.RewardWrapper, gymnasium.vector.VectorRewardWrapper)
@@ -73,23 +73,23 @@ def single_spaces(env: Any) -> tuple[Any, Any]:
     return env.observation_space, env.action_space
 
 
-def without_onlookers(env: Any) -> Any:
+def without_recorders(env: Any) -> Any:
     """Without its outer wrappers that only record, which should see the run and nothing else."""
-    return without_onlookers(env.env) if type(env) in ONLOOKERS + VECTOR_ONLOOKERS else env
+    return without_recorders(env.env) if type(env) in RECORDERS + VECTOR_RECORDERS else env
 
 
 def members(env: Any) -> list[Any]:
     """The single environments in `env`, or none if a vector environment hides or changes them."""
     if not isinstance(env, gymnasium.vector.VectorEnv):
         return [env]
-    env = without_onlookers(env)
+    env = without_recorders(env)
     is_plain = type(env).step is gymnasium.vector.SyncVectorEnv.step
     return list(env.envs) if is_plain else []
 
 
 def transforms(wrapper: Any) -> bool:
     """Whether changing observations, actions or rewards is this wrapper's job."""
-    if type(wrapper) in INERT + ONLOOKERS:
+    if type(wrapper) in INERT + RECORDERS:
         return False
     return isinstance(wrapper, _TRANSFORMERS) or type(wrapper).__module__.startswith("gymnasium.")
 
@@ -129,11 +129,6 @@ def member_time_limit(env: Any) -> int | None:
     if isinstance(like, gymnasium.vector.VectorEnv):
         return getattr(like.unwrapped, "max_episode_steps", None)
     return time_limit(like)
-
-
-def episode_age(env: Any) -> int:
-    """Steps since the episode began, as a time limit has counted them."""
-    return max((wrapper._elapsed_steps or 0 for wrapper in _time_limits(env)), default=0)
 
 
 @contextmanager

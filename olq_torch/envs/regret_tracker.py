@@ -21,7 +21,7 @@ LONG_EPISODE = 1000
 
 
 class Counts(NamedTuple):
-    """The tracker's arrays, as compiled code takes them. A copy is one of several environments."""
+    """The tracker's arrays, as compiled code takes them."""
 
     totals: np.ndarray
     visits: np.ndarray  # [S, A]

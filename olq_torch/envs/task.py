@@ -1,10 +1,11 @@
 """What is known about an environment under a run's rules: its model, and the best that can be."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv
@@ -30,13 +31,8 @@ TIMED_MODEL = "The steps take unequal time, which the environment's model does n
 _SHOWING = ("render_mode", "num_envs", "vectorization_mode")  # no part of the task
 
 
-@runtime_checkable
-class HasObjective(Protocol):
-    objective: Any  # counts only if it is one of OBJECTIVES
-
-
 class Optimum(NamedTuple):
-    """The yardstick of regret. Per episode, `gain` is 0 and values are best returns.
+    """What regret is measured against. Per episode, `gain` is 0 and values are best returns.
 
     Under a time limit, row k − 1 of the tables is for k steps left, and the last row serves for
     any more. Otherwise there is one row. A missing action has the gap of its stand-in.
@@ -127,9 +123,8 @@ class Task:
             )
         if not self.per_episode and self.model.has_episodes and self.optimum:
             R = self.model.R[self.model.available]
-            if np.ptp(R) == 0 or (
-                R.max() == np.median(R) and _is_close(self.optimum.gain, R.max())
-            ):
+            is_usual_best = R.max() == np.median(R) and math.isclose(self.optimum.gain, R.max())
+            if np.ptp(R) == 0 or is_usual_best:
                 notes.append(FLAT_REWARD_NOTE)
         return [*notes, *self.model.notes]
 
@@ -142,8 +137,7 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Tr
     if not all(hasattr(given[0], name) for name in ("step", "reset", "action_space")):
         raise InputError(f"Expected an environment, as from olq.make_env, not {brief(given[0])}.")
     base = layers.innermost(given[0])
-    own = base.objective if isinstance(base, HasObjective) else None
-    stated = objective or (own if isinstance(own, str) and own in OBJECTIVES else None)
+    stated = objective or own_objective(base)
     objective = stated or "per-episode"
     action_mask = action_mask and can_be_masked(layers.single_spaces(given[0])[1])
     facts: dict[str, Any] = {
@@ -174,9 +168,10 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Tr
     return Task(time_limit=limit, **facts, **trust._asdict())
 
 
-def may_lift_limit(env: Any) -> bool:
-    """Whether a trusted model shows that `env` can be played on past its time limit."""
-    return describe_task(env, "per-step").model is not None
+def own_objective(base: Any) -> str | None:
+    """An environment's attribute `objective` counts only if it is one of ours."""
+    own = getattr(base, "objective", None)
+    return own if isinstance(own, str) and own in OBJECTIVES else None
 
 
 def _origin(base: Any) -> str:
@@ -190,7 +185,7 @@ def _origin(base: Any) -> str:
 
 def _single_forms(env: Any, base: Any) -> list[Any]:
     """Our native vector forms have no members, but play exactly as their single form does."""
-    bare = layers.without_onlookers(env)
+    bare = layers.without_recorders(env)
     if _is_remote(env) and isinstance(base, HasModel | HasTable):
         return [layers.closed_sample(make) for make in bare.env_fns]
     return [bare.recipe.environment()] if type(bare) is SimulatedVectorEnv else layers.members(env)
@@ -198,7 +193,7 @@ def _single_forms(env: Any, base: Any) -> list[Any]:
 
 def _is_remote(env: Any) -> bool:
     """Its members can only be made afresh, and may have been changed since: so they are watched."""
-    return type(layers.without_onlookers(env)) is AsyncVectorEnv
+    return type(layers.without_recorders(env)) is AsyncVectorEnv
 
 
 def _lacks_actions(env: Any, base: Any) -> bool:
@@ -226,7 +221,3 @@ def _solve(model: FiniteMDP, per_episode: bool, limit: int | None) -> Optimum | 
     if model.stand_in is not None:
         gaps = np.take_along_axis(gaps, model.stand_in[None], axis=2)
     return Optimum(gain=gain, value_table=values, gap_table=np.ascontiguousarray(gaps))
-
-
-def _is_close(x: float, y: float) -> bool:
-    return abs(x - y) <= 1e-9 * abs(y)

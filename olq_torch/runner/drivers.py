@@ -22,10 +22,10 @@ from olq_torch.envs.task import FLAT_REWARD_NOTE, TIMED_MODEL, Task
 from olq_torch.envs.trust.evidence import Evidence
 from olq_torch.mdp.simulator import simulator_for
 from olq_torch.runner.durations import IGNORED_NOTE
+from olq_torch.runner.global_streams import UNSEEDED_NOTE, global_marks
 from olq_torch.runner.masks import mask_notes
 from olq_torch.runner.player import Player
 from olq_torch.runner.sources import Source
-from olq_torch.runner.unseeded import UNSEEDED_NOTE, global_marks
 from olq_torch.runner.vector_steps import Move, VectorStep
 
 RESTART_NOTE = (
@@ -114,7 +114,7 @@ class CompiledDriver(Driver):
             rng=simulated.rng,
             counts=self.tracker.counts,
         )
-        self.advance(0)  # compile now, and off the clock
+        self.advance(0)  # compile now, so that it is not timed as learning
 
     def advance(self, steps: int, slack: int = 0) -> None:
         self._player.agent.advance(self._world, steps)
@@ -285,7 +285,7 @@ class PythonDriver(SteppingDriver):
     def _take(self, moves: VectorStep) -> rules.Steps:
         task, steps = self.task, moves.steps
         if self._evidence:
-            self._witness(self._evidence, moves)
+            self._check_model(self._evidence, moves)
         # A model's per-step form has no episodes. Without a model they are worth reporting.
         ends = moves.terminated | moves.truncated
         has_ends = np.count_nonzero(ends)
@@ -306,7 +306,7 @@ class PythonDriver(SteppingDriver):
             return rules.through_restarts(steps, moves.following, moves.following_masks)
         return steps
 
-    def _witness(self, evidence: Evidence, moves: VectorStep) -> None:
+    def _check_model(self, evidence: Evidence, moves: VectorStep) -> None:
         counts = self.tracker.counts
         assert self._states and self._actions
         for move in moves.one_by_one():

@@ -15,10 +15,10 @@ from olq_torch.envs.task import Task
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.solving.chains import policy_gain
 from olq_torch.mdp.solving.episodic import policy_return
+from olq_torch.runner.global_streams import own_global_streams
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
 from olq_torch.runner.scoring import long_run, play, policies
-from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.scoring.visits import Visits
 from olq_torch.runner.sources import Source, env_seed

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from olq_torch.core.errors import DivergenceError, InputError
 from olq_torch.envs.batches import Batch
-from olq_torch.envs.mask_sources import KEY, by_env, own_mask_method
-from olq_torch.envs.masks import read_masks
+from olq_torch.envs.mask_sources import by_env, find_mask, own_mask_method
+from olq_torch.envs.masks import Chained, read_masks
 from olq_torch.envs.regret_tracker import EPISODE_RETURNS, EPISODE_STEPS, EPISODES, REWARD
 from olq_torch.envs.rules import Steps
 from olq_torch.envs.task import Task
@@ -152,7 +152,7 @@ class TensorDriver(SteppingDriver):
         last_infos = infos.get("final_info") if isinstance(infos, dict) else None
         if self._restarts_at_once and last_infos is not None:
             last = self._durations_in(last_infos)
-            times = times if last is times else torch.where(ends, last, times)
+            times = times if last is self._nans else torch.where(ends, last, times)
         if clock.is_timed is None:
             clock.is_timed = times is not self._nans
         return times
@@ -247,15 +247,11 @@ class TensorDriver(SteppingDriver):
 
     def _read(self, observations: Any, infos: Any) -> tuple[Batch, Any]:
         """A copy of the observations, since an environment may reuse its tensors, and the masks."""
-        seen = by_env(
-            map_leaves(lambda x: x.detach().clone() if isinstance(x, Tensor) else x, observations)
-        )
-        places = (x for x in (infos, observations) if isinstance(x, dict) and KEY in x)
+        seen = by_env(map_leaves(_cloned, observations))
         method = own_mask_method(self._source.env)
-        mask, is_chained = next(((x[KEY], False) for x in places), None) or (
-            method and method(),
-            True,
-        )
+        mask = find_mask(observations, infos, method and (lambda _: Chained(method())), False)
+        is_chained = isinstance(mask, Chained)
+        mask = mask.mask if is_chained else mask
         self._saw_masks |= mask is not None
         if mask is None or not self.task.obeys_masks:
             return seen, None
@@ -267,6 +263,10 @@ class TensorDriver(SteppingDriver):
 
     def _own(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
         return torch.as_tensor(values).detach().to(self._device, dtype, copy=True)
+
+
+def _cloned(x: Any) -> Any:
+    return x.detach().clone() if isinstance(x, Tensor) else x
 
 
 def _where(chosen: Tensor, first: Batch, second: Batch) -> Batch:

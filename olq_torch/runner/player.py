@@ -10,6 +10,7 @@ import numpy as np
 from olq_torch.agents import protocol
 from olq_torch.agents.learner import DURATION_REFUSAL, Learner
 from olq_torch.agents.registry import agent_name
+from olq_torch.agents.rule import takes
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Options
 from olq_torch.envs import batches
@@ -26,34 +27,21 @@ class Player:
         self.agent, self.name = agent, agent_name(agent)
         self.first_options = self.options  # before a run fills any in
         self.has_loop = isinstance(agent, protocol.HasLoop)
-        self.is_compiled = (
-            self.has_loop
-            and bool(getattr(agent, "compiled", True))
-            and _stands_for(agent, "advance", "act", "update")
-        )
+        can_compile = self.has_loop and bool(getattr(agent, "compiled", True))
+        self.is_compiled = can_compile and _stands_for(agent, "advance", "act", "update")
         self.follows_one_trajectory = bool(getattr(agent, "follows_one_trajectory", False))
         # `policy` is also a natural name for a network, which is no method.
-        self.lists_policy = isinstance(agent, protocol.ListsPolicy) and inspect.isroutine(
-            agent.policy
-        )
-        self.acts_on_batches = isinstance(agent, protocol.VectorAgent)
-        self._last_step = 0  # of the run, by the agent's own count
+        self.lists_policy = inspect.isroutine(getattr(agent, "policy", None))
+        self.acts_on_batches = vector = isinstance(agent, protocol.VectorAgent)
         self.wants_restarts = isinstance(agent, protocol.WantsRestarts)
-        self._diagnoses = isinstance(agent, protocol.Diagnoses)
-        self._takes_mask = _takes(agent.act, "mask")
-        self._takes_next_mask = _takes(agent.update, "next_mask")
-        self._acts_in_batches = isinstance(agent, protocol.ActsInBatches) and _stands_for(
-            agent, "act_batch", "act"
-        )
-        self._batch_takes_masks = self._acts_in_batches and _takes(agent.act_batch, "masks")
-        self._learns_in_batches = isinstance(agent, protocol.LearnsInBatches) and _stands_for(
-            agent, "update_batch", "update"
-        )
-        is_vectorised = self.acts_on_batches
-        self._acts_on_arrays = is_vectorised and _stands_for(
-            agent, "act_vector", "act", "act_batch"
-        )
-        self._learns_from_arrays = is_vectorised and _stands_for(
+        self._last_step = 0  # of the run, by the agent's own count
+        self._takes_mask = takes(agent.act, "mask")
+        self._takes_next_mask = takes(agent.update, "next_mask")
+        self._acts_in_batches = _stands_for(agent, "act_batch", "act")
+        self._batch_takes_masks = self._acts_in_batches and takes(agent.act_batch, "masks")
+        self._learns_in_batches = _stands_for(agent, "update_batch", "update")
+        self._acts_on_arrays = vector and _stands_for(agent, "act_vector", "act", "act_batch")
+        self._takes_arrays = vector and _stands_for(
             agent, "update_vector", "update", "update_batch"
         )
 
@@ -90,7 +78,7 @@ class Player:
             return
         update, is_ours = self.agent.update, isinstance(self.agent, Learner)
         # What wraps our `update` may pass any keyword on. In another agent it may be dropped.
-        takes_it = _takes(update, "duration") or (is_ours and _takes_any_keyword(update))
+        takes_it = takes(update, "duration") or (is_ours and _takes_any_keyword(update))
         if not (takes_it and getattr(self.agent, "learns_durations", True)):
             raise InputError(DURATION_REFUSAL.format(self.name))
 
@@ -121,29 +109,27 @@ class Player:
         return [self.agent.act(seen, **how, **self._masked(mask)) for seen, mask in pairs]
 
     def learn(self, steps: Steps, ends_step: bool = True) -> None:
-        if self._learns_from_arrays:
+        if self._takes_arrays:
             self.agent.update_vector(steps, ends_step)
         elif self._learns_in_batches:
             self.agent.update_batch(steps.one_by_one())
         else:
             for step in steps.one_by_one():
-                more: dict[str, Any] = (
-                    {} if steps.durations is None else {"duration": step.duration}
-                )
+                more: Any = {} if steps.durations is None else {"duration": step.duration}
                 if self._takes_next_mask and step.next_mask is not None:
                     more["next_mask"] = step.next_mask
                 self.agent.update(*step[:6], **more)
 
     @property
     def takes_tensors(self) -> bool:
-        return self._acts_on_arrays and self._learns_from_arrays
+        return self._acts_on_arrays and self._takes_arrays
 
     def undisturbed(self) -> contextlib.AbstractContextManager[None]:
         """For a stretch of acting and learning, unless the user has replaced one of those."""
         return self.agent.undisturbed() if self.takes_tensors else contextlib.nullcontext()
 
     def diagnostics(self) -> dict[str, float]:
-        signals = self.agent.diagnostics() if self._diagnoses else {}
+        signals = self.agent.diagnostics() if isinstance(self.agent, protocol.Diagnoses) else {}
         return {name: float(x) for name, x in signals.items() if math.isfinite(x)}
 
     def policy_change(self, then: Any) -> tuple[float | None, Any]:
@@ -158,13 +144,6 @@ class Player:
         return {"mask": mask} if self._takes_mask and mask is not None else {}
 
 
-def _takes(method: Any, parameter: str) -> bool:
-    try:
-        return parameter in inspect.signature(method).parameters
-    except (TypeError, ValueError):
-        return False
-
-
 def _takes_any_keyword(method: Any) -> bool:
     return any(x.kind is x.VAR_KEYWORD for x in inspect.signature(method).parameters.values())
 
@@ -175,7 +154,7 @@ def _stands_for(agent: Any, wide: str, *narrow: str) -> bool:
         names = getattr(owner, "__dict__", {})
         if any(name in names for name in (wide, *narrow)):
             return wide in names
-    return True
+    return hasattr(agent, wide)
 
 
 def _whole_number(x: Any) -> int | None:

@@ -22,6 +22,7 @@ from olq_torch.envs.trust.models import signature
 from olq_torch.runner.built_in_source import BuiltInSource
 from olq_torch.runner.drivers import CHANGED_MODEL, CompiledDriver, Driver, PythonDriver
 from olq_torch.runner.evaluation import Evaluator
+from olq_torch.runner.global_streams import global_marks, workers_draw_globally
 from olq_torch.runner.on_device import TensorDriver
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
@@ -30,7 +31,6 @@ from olq_torch.runner.result import Result
 from olq_torch.runner.sources import EnvSource, Source, VectorSource, env_seed
 from olq_torch.runner.stage import Stage
 from olq_torch.runner.trial import PER_STEP_NOTE
-from olq_torch.runner.unseeded import global_marks, workers_draw_globally
 
 Callback = Callable[[Any, dict[str, Any]], Any]
 CHUNK_SECONDS = 0.1  # compiled code cannot be interrupted, so it runs in short stretches

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from olq_torch.core.errors import InputError
 from olq_torch.core.random import derive_seed
@@ -38,7 +38,7 @@ class Source:
         self.env_indices = np.arange(num_envs)
         self.observations: Batch = [None] * num_envs
         self.masks: Mask = None
-        self.steps = 0  # handed out so far, by which a bad reward is named
+        self.steps = 0  # played so far, for error messages
 
     def reset(self, step: int = 0) -> None:
         raise NotImplementedError
@@ -71,9 +71,7 @@ class EnvSource(Source):
 
     def _start(self, seeds: Sequence[int | None]) -> None:
         starts = list(map(calls.reset, self.envs, seeds))
-        masks = [
-            self.reader.read(*start, env_index=env_index) for env_index, start in enumerate(starts)
-        ]
+        masks = [self.reader.read(*start, env_index=i) for i, start in enumerate(starts)]
         self.stand_at([seen for seen, _ in starts], masks)
 
     def play(self, policy: Policy) -> VectorStep:
@@ -119,7 +117,7 @@ class VectorSource(Source):
         self.mode = AutoresetMode(declared or AutoresetMode.NEXT_STEP)
         self.is_declared = declared is not None
         # A wrapper may change the reward of a step that only restarts.
-        self.checks_restarts = not declared or layers.without_onlookers(env) is env.unwrapped
+        self.checks_restarts = not declared or layers.without_recorders(env) is env.unwrapped
 
     @property
     def stays_on_device(self) -> bool:
@@ -175,7 +173,7 @@ class VectorSource(Source):
             durations=self.clock.read_vector(infos, len(self.env_indices)),
         )
         if self.mode is AutoresetMode.NEXT_STEP:
-            return self._put_off_endings(moves, is_over)
+            return self._delay_last_steps(moves, is_over)
         if not is_over.any():
             return moves
         if has_restarted:
@@ -188,20 +186,15 @@ class VectorSource(Source):
         if self._unfinished is None:
             asked = policy(seen, masks, self.env_indices)
             return asked, self.reader.playable(seen, asked, masks)
-        last, _, env_indices = self._unfinished
-        if not len(env_indices):
+        last, _, going = self._unfinished
+        if not len(going):
             return last.actions, last.played
-        seen, masks = (
-            batches.select(seen, env_indices),
-            None if masks is None else masks[env_indices],
-        )
-        asked = policy(seen, masks, env_indices)
-        played = self.reader.playable(seen, asked, masks)
-        return batches.replace(last.actions, env_indices, asked), batches.replace(
-            last.played, env_indices, played
-        )
+        seen, masks = batches.select(seen, going), None if masks is None else masks[going]
+        asked = policy(seen, masks, going)
+        played = batches.replace(last.played, going, self.reader.playable(seen, asked, masks))
+        return batches.replace(last.actions, going, asked), played
 
-    def _put_off_endings(self, moves: VectorStep, is_over: np.ndarray) -> VectorStep:
+    def _delay_last_steps(self, moves: VectorStep, is_over: np.ndarray) -> VectorStep:
         """Report an episode's last step one step late, in place of the autoreset step."""
         if self._unfinished:
             last, late, _ = self._unfinished
@@ -219,17 +212,14 @@ class VectorSource(Source):
         self._unfinished = Unfinished(moves, is_over.nonzero()[0], (~is_over).nonzero()[0])
         return part_of(moves, self._unfinished.other_indices)
 
-    def _only_restarted(self, moves: VectorStep, env_indices: np.ndarray) -> bool:
-        if (
-            moves.rewards[env_indices].any()
-            or (moves.terminated | moves.truncated)[env_indices].any()
-        ):
+    def _only_restarted(self, moves: VectorStep, ended: np.ndarray) -> bool:
+        if moves.rewards[ended].any() or (moves.terminated | moves.truncated)[ended].any():
             return False
         if self.is_declared or not isinstance(first := self._first, np.ndarray):
             return True
         # If every copy began alike, this step must arrive at that start, and not leave it.
-        was_at_start = (moves.observations[env_indices] == first[0]).all()
-        is_at_start = (moves.next_observations[env_indices] == first[0]).all()
+        was_at_start = (moves.observations[ended] == first[0]).all()
+        is_at_start = (moves.next_observations[ended] == first[0]).all()
         return bool(is_at_start or not was_at_start or (first != first[0]).any())
 
     def _with_last_observations(
@@ -246,18 +236,16 @@ class VectorSource(Source):
         last_infos = info_entries(infos, "final_info")
         masks = self.reader.read_vector(seen, last_infos, is_final=True, is_past=True)
         masks = replace_masks(moves.next_masks, ended, masks)
-        if last_infos is not None:  # the others are then those of the restarts
-            last_durations = self.clock.read_vector(last_infos, len(self.env_indices))
-            moves = moves._replace(
-                durations=replace_durations(moves.durations, ended, last_durations)
-            )
+        durations = self.clock.read_vector(last_infos, self.env.num_envs)
+        # In Gymnasium's own vectors, the outer `info` is then that of the restart.
+        if durations is not None or isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
+            moves = moves._replace(durations=replace_durations(moves.durations, ended, durations))
         return moves._replace(next_observations=seen, next_masks=masks)
 
     def _with_restarts(self, moves: VectorStep, is_over: np.ndarray) -> VectorStep:
         ended = is_over.nonzero()[0]
-        self._arrive(
-            *self.env.reset(options={"reset_mask": self._given(is_over)}), is_final=~is_over
-        )
+        outcome = self.env.reset(options={"reset_mask": self._given(is_over)})
+        self._arrive(*outcome, is_final=~is_over)
         starts = batches.select(self.observations, ended)
         self.observations = batches.replace(moves.following, ended, starts)
         self.masks = replace_masks(moves.following_masks, ended, self.masks)
@@ -271,9 +259,7 @@ class VectorSource(Source):
     def _arrive(self, stacked: Any, infos: Any, is_final: Any = False) -> None:
         if self.device is not None:
             stacked, infos = _on_host((stacked, infos))
-        self.observations = batches.from_vector(
-            self.observation_space, stacked, len(self.env_indices)
-        )
+        self.observations = batches.from_vector(self.observation_space, stacked, self.env.num_envs)
         self.masks = self.reader.read_vector(self.observations, infos, is_final)
 
     def _numbers(self, rewards: Any) -> np.ndarray:

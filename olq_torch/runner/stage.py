@@ -14,7 +14,7 @@ from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
 from olq_torch.envs.copies import faithful_copy
 from olq_torch.envs.task import Task
-from olq_torch.runner.scoring.chance import own_global_streams
+from olq_torch.runner.global_streams import own_global_streams
 from olq_torch.runner.scoring.play import LONG_STREAM, copies_for
 from olq_torch.runner.scoring.policies import random_policy
 from olq_torch.runner.scoring.streams import source_for
@@ -36,7 +36,7 @@ class Stage:
     def __init__(self, envs: Any, own: Any = None, spare: Callable[[], Any] | None = None) -> None:
         self.envs = list(envs) if isinstance(envs, Sequence) else [envs]
         self._spare, self.spaces = spare, layers.single_spaces(self.envs[0])
-        self._bare = layers.without_onlookers(self.envs[0])
+        self._bare = layers.without_recorders(self.envs[0])
         self.notes: list[str] = []
         self._can_copy: bool | None = None  # until it is tried
         is_maker = callable(own) and (isinstance(own, type) or not hasattr(own, "step"))
@@ -72,9 +72,9 @@ class Stage:
             return [SimulatedVectorEnv(bare.recipe, min(bare.num_envs, copies_for(steps)))]
         if isinstance(bare, VectorEnv):
             return envs_in(bare)
-        # Ours have no calendar, so short copies miss nothing.
+        # Built-ins have no seasons, so many short streams are as good as one long one.
         count = copies_for(steps) if type(bare) is SimulatedEnv else max(1, steps // LONG_STREAM)
-        return list(map(layers.without_onlookers, self.envs[:count]))
+        return list(map(layers.without_recorders, self.envs[:count]))
 
     @contextmanager
     def scoring_envs(self, steps: int, is_last: bool) -> Iterator[list[Any]]:
@@ -117,7 +117,7 @@ class Stage:
 
 def envs_in(env: Any) -> list[Any]:
     """Single environments, or one vector that hides its members. Recording wrappers are off."""
-    return list(map(layers.without_onlookers, layers.members(env) or [env]))
+    return list(map(layers.without_recorders, layers.members(env) or [env]))
 
 
 def copies_of(envs: Sequence[Any]) -> list[Any] | None:

@@ -10,9 +10,9 @@ from dataclasses import replace
 from olq_torch.envs import layers
 from olq_torch.envs.task import Task
 from olq_torch.runner.durations import USUAL_KEY
+from olq_torch.runner.global_streams import own_global_streams
 from olq_torch.runner.options import RunOptions
 from olq_torch.runner.player import Player
-from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.policies import random_policy
 from olq_torch.runner.scoring.streams import source_for
 from olq_torch.runner.stage import Stage
@@ -44,7 +44,7 @@ def _ends_an_episode(task: Task, stage: Stage, steps: int) -> bool:
     with own_global_streams(0), contextlib.suppress(Exception):
         spare = stage.spare_env()
         source = source_for(
-            [layers.without_onlookers(stage.envs[0]) if spare is None else spare], task
+            [layers.without_recorders(stage.envs[0]) if spare is None else spare], task
         )
         source.start(0)
         most = LEAST_TRIAL if spare is None else min(steps, MOST_TRIAL)

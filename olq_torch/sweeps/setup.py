@@ -20,8 +20,8 @@ from olq_torch.envs.snapshot import restore, thaw
 from olq_torch.envs.space_files import build_space
 from olq_torch.envs.task import Task, describe_task
 from olq_torch.envs.trust.models import has_model
+from olq_torch.migrations import checkpoint_1
 from olq_torch.migrations.mdp_files import load_stored_mdp
-from olq_torch.runner import format_1
 from olq_torch.runner.durations import USUAL_KEY
 from olq_torch.runner.player import Player
 from olq_torch.runner.session import Session
@@ -59,7 +59,7 @@ def make_session(
     task = _as_saved(task, saved) if saved else settle_task(task, player, stage, config)
     session = Session(player, envs, task, config.for_run(), seed, stage=stage)
     if saved and saved["format"] == 1:
-        saved = format_1.upgrade(saved, task, envs, not model_varies(folder, cell, session))
+        saved = checkpoint_1.upgrade(saved, task, envs, not model_varies(folder, cell, session))
     if saved:
         session.load_state_dict(saved)
     elif model_varies(folder, cell, session):

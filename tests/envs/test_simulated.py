@@ -14,7 +14,6 @@ from olq_torch.core.imports import import_object
 from olq_torch.envs.built_in import reentrant
 from olq_torch.envs.catalog import SIMULATED, gymnasium_id
 from olq_torch.envs.copies import faithful_copy
-from olq_torch.envs.factory import make_native_vector
 from olq_torch.envs.snapshot import restore, snapshot
 from olq_torch.envs.task import describe_task
 
@@ -66,7 +65,7 @@ def test_the_draws_do_not_depend_on_the_actions(name):
 @pytest.mark.parametrize("form", ["single", "vector", "wrapped vector"])
 def test_a_snapshot_resumes_exactly(name, form):
     def make(seed):
-        env = olq.make_env(name) if form == "single" else make_native_vector(name, {}, 2)
+        env = olq.make_env(name) if form == "single" else gymnasium.make_vec(gymnasium_id(name), 2)
         if form == "wrapped vector":
             env = gymnasium.wrappers.vector.DictInfoToList(env)
         env.reset(seed=seed)
@@ -132,11 +131,10 @@ def test_a_vector_of_lost_sales_keeps_its_regret_and_takes_a_time_limit():
     assert [step[3].all() for step in play(limited, 3)] == [False, False, True]
 
 
-def test_only_simulated_built_ins_have_a_native_vector_form():
-    assert make_native_vector("criss_cross", {"arrival_rate": 0.9}, 4).recipe.arrival_rate == 0.9
-    assert [make_native_vector(x, {}, 4) for x in ("inventory", "CartPole-v1", dict)] == [None] * 3
+def test_a_native_vector_takes_options_and_names_a_wrong_one():
+    assert gymnasium.make_vec("olq/CrissCross-v0", 4, arrival_rate=0.9).recipe.arrival_rate == 0.9
     with pytest.raises(olq.InputError, match="'lead_time'"):
-        make_native_vector("dual-sourcing", {"lead_tim": 3}, 4)
+        gymnasium.make_vec("olq/DualSourcing-v0", 4, lead_tim=3)
 
 
 @pytest.mark.parametrize("action", [[9, 0], [0, -1], [1], 3, "up", [np.nan, 0]])
@@ -144,7 +142,7 @@ def test_a_bad_action_is_named(action):
     with pytest.raises(olq.InputError, match="MultiDiscrete"):
         olq.make_env("dual-sourcing").step(action)
     with pytest.raises(olq.InputError, match="MultiDiscrete"):
-        make_native_vector("dual-sourcing", {}, 3).step([action] * 3)
+        gymnasium.make_vec("olq/DualSourcing-v0", 3).step([action] * 3)
 
 
 @pytest.mark.parametrize("name", SIMULATED)

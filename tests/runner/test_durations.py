@@ -1,6 +1,7 @@
 """Steps that take unequal time."""
 
 import functools
+import json
 import math
 import threading
 
@@ -35,6 +36,9 @@ class Ticks(gymnasium.Env):
         time, self.t = self.times[self.t % len(self.times)], self.t + 1
         info = {} if time is None else {self.key: time}
         return self.t % len(self.times), 1.0 + action, self.t == self.length, False, info
+
+
+gymnasium.register("EventTicks-v0", Ticks, kwargs={"key": "event_time"})
 
 
 class Listener:
@@ -178,6 +182,7 @@ def test_per_episode_the_key_may_mean_anything(times):
         assert any("per unit of time" in note for note in notes) == (times == (0.5,))
 
 
+@pytest.mark.filterwarnings("ignore:With restarts")
 def test_a_duration_at_an_episodes_end_alone_is_not_a_steps():
     assert not timed_run(Ticks((None, None, 7), length=3), Listener()).is_timed
 
@@ -209,3 +214,23 @@ def test_the_repair_shop_costs_what_its_chain_does(monkeypatch):
     assert exact_cost(rule) == pytest.approx(48.30, abs=0.005)
     score = olq.evaluate(RepairShop(), rule, 10_000)
     assert score.low < -exact_cost(rule) < score.high < 0.9 * score.low
+
+
+def test_a_timed_experiment_resumes_exactly_and_is_scored_as_it_ran(tmp_path, olq_cli):
+    always_0 = "olq_torch.envs.built_in.criss_cross:usual_rule"
+
+    def result(folder, *lengths):
+        where = "--env", "EventTicks-v0", "--set", "duration=event_time"
+        how = "--agent", "rule", "--set", f"agent.policy={always_0}", "--set", "envs=2"
+        rest = "--set", "eval_steps=300", "--seeds", 1, "--steps", lengths[0], "--out", folder
+        code, _, errors = olq_cli("run", *where, *how, *rest)
+        assert code == 0, errors
+        for steps in lengths[1:]:
+            code, _, errors = olq_cli("resume", folder, "--steps", steps)
+            assert code == 0, errors
+        (path,) = folder.glob("runs/*/seed-0/result.json")
+        return {**json.loads(path.read_text()), "steps_per_second": None, "seconds": None}
+
+    whole = result(tmp_path / "whole", 60)
+    assert whole == result(tmp_path / "parts", 31, 60) and whole["is_timed"]
+    assert "per unit of time" in olq_cli("evaluate", tmp_path / "parts", "--steps", 300)[1]

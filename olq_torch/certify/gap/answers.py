@@ -7,7 +7,7 @@ import numpy as np
 from olq_torch.agents.recent_actions import RecentActionAgent
 from olq_torch.core.errors import InputError
 from olq_torch.envs.spaces import Indexer
-from olq_torch.runner.scoring.policies import as_policy
+from olq_torch.runner.scoring.policies import as_contestant
 
 MOST_AT_ONCE = 256
 
@@ -20,7 +20,7 @@ class Answers:
         self._never_varies = isinstance(policy, RecentActionAgent)  # and is slow to ask
         self._chances = _checked(policy, states, actions) if type(policy) is np.ndarray else None
         if self._chances is None:
-            self._policy = as_policy(policy, states.space, actions.space)
+            self._policy = as_contestant(policy, states.space, actions.space).act
 
     def draw(self, state: int, allowed: np.ndarray, count: int) -> np.ndarray:
         """Up to `count` numbers of actions. `state` is the observation's number in its space."""

@@ -20,8 +20,8 @@ from olq_torch.core.options import Count, Fraction, NonNegative, Options, Risk, 
 from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.envs import layers
 from olq_torch.envs.spaces import is_finite
+from olq_torch.runner.global_streams import own_global_streams
 from olq_torch.runner.scoring.api import spare_envs
-from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.play import STAND_IN_NOTE
 from olq_torch.runner.stage import Stage
 
@@ -151,7 +151,7 @@ def bound_gap(
 @contextmanager
 def simulator(env: Any) -> Iterator[tuple[Any, list[str]]]:
     """One environment that may be used up, and notes on how it was had."""
-    with spare_envs(env, 1) as (single, *others):
+    with spare_envs(env) as (single, *others):
         for space in itertools.filterfalse(is_finite, layers.single_spaces(single)):
             raise InputError(
                 f"Claims need an exact model, and a bound without one needs finite spaces, not "

@@ -1,4 +1,4 @@
-"""Holding what an environment did against what its model says."""
+"""Comparing what an environment did with what its model says."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ from scipy.special import rel_entr
 
 from olq_torch.mdp.model import FiniteMDP
 
-FALSE_ALARM = 1e-9  # the most that chance alone may condemn a true model, at each look
+FALSE_ALARM = 1e-9  # the most that chance alone may reject a true model, at each check
 
 
 class Evidence:

@@ -52,7 +52,7 @@ def find_model(envs: Sequence[Any], time_outs: bool, masks: bool) -> Trust:
         trust = _examine(envs[0], model, time_outs, masks)
     except InputError as error:
         return Trust(None, str(error))
-    return trust._replace(model=_familiar(trust.model or model))
+    return trust._replace(model=_cached(trust.model or model))
 
 
 def has_model(env: Any, model: FiniteMDP) -> bool:
@@ -76,14 +76,14 @@ def signature(model: FiniteMDP) -> list[float]:
 def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     """By type where the code is known, and else by observation. Raises the reason for distrust."""
     *wrappers, base = layers.layers(env)
-    strangers = [w for w in wrappers if type(w) not in layers.INERT + layers.ONLOOKERS]
+    unknown_wrappers = [w for w in wrappers if type(w) not in layers.INERT + layers.RECORDERS]
     known = layers.steps_by_known_code(base)
     skippable = all(type(w) in layers.INERT for w in wrappers)
     skippable &= getattr(base, "render_mode", None) != "human"
     gives_masks = known and (hasattr(base, "action_mask") or bool(mask_method(env)))  # as Taxi
-    if known and not strangers and not (masks and gives_masks):
+    if known and not unknown_wrappers and not (masks and gives_masks):
         return Trust(model, can_simulate=skippable, gives_masks=gives_masks)
-    if known and not strangers and not mask_method(env) and layers.has_taxis_masks(base):
+    if known and not unknown_wrappers and not mask_method(env) and layers.has_taxis_masks(base):
         allowed = np.array([base.action_mask(s) for s in range(model.states)], np.bool_)
         masked = model.restricted(allowed | ~model.restricted(allowed).reachable[:, None])
         return Trust(masked, can_simulate=skippable, gives_masks=True)
@@ -94,7 +94,7 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
 
     # Code that declares a model of its own vouches for it. Code that was added to it does not.
     declares = not known and not layers.inherits_its_table(base)
-    allows_noise = declares and not strangers and isinstance(base, HasModel)
+    allows_noise = declares and not unknown_wrappers and isinstance(base, HasModel)
     twin = faithful_copy(env) if model.states * model.actions <= probe.MOST_PAIRS else None
     report = None
     if twin is not None:
@@ -102,8 +102,10 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     if report and report.objection:
         raise InputError(report.objection)
     if not (report and report.is_complete):
-        if strangers:
-            raise InputError(f"The wrapper {_name(strangers[0])} may change the model. {_UNTRIED}")
+        if unknown_wrappers:
+            raise InputError(
+                f"The wrapper {_name(unknown_wrappers[0])} may change the model. {_UNTRIED}"
+            )
         if not known and not declares:
             raise InputError(f"{_name(base)} has its own step or reset. {_UNTRIED}")
         if known:
@@ -116,7 +118,7 @@ def _examine(env: Any, model: FiniteMDP, time_outs: bool, masks: bool) -> Trust:
     return Trust(
         model,
         can_simulate=skippable and (known or (declares and report.is_exact)),
-        needs_watching=not known or bool(strangers),
+        needs_watching=not known or bool(unknown_wrappers),
         allows_noise=allows_noise,
         gives_masks=report.gives_masks,
     )
@@ -167,7 +169,7 @@ def _same(one: FiniteMDP, other: FiniteMDP) -> bool:
     )
 
 
-def _familiar(model: FiniteMDP) -> FiniteMDP:
+def _cached(model: FiniteMDP) -> FiniteMDP:
     """An equal model that was met just before, if any, since that one is solved already."""
     for recent in list(_RECENT):
         if _same(recent, model):

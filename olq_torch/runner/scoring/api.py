@@ -15,14 +15,14 @@ from olq_torch.core.random import Purpose, derive_seed
 from olq_torch.envs import layers
 from olq_torch.envs.factory import make_env
 from olq_torch.envs.finite import FiniteMDPEnv
-from olq_torch.envs.rules import OBJECTIVES, Objective
+from olq_torch.envs.rules import Objective
 from olq_torch.envs.spaces import can_be_masked
-from olq_torch.envs.task import Task, may_lift_limit
+from olq_torch.envs.task import Task, describe_task, own_objective
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.runner.durations import IGNORED_NOTE, USUAL_KEY
+from olq_torch.runner.global_streams import own_global_streams
 from olq_torch.runner.options import Duration
 from olq_torch.runner.player import Player
-from olq_torch.runner.scoring.chance import own_global_streams
 from olq_torch.runner.scoring.episodes import score_episode_gaps, score_episodes
 from olq_torch.runner.scoring.long_run import as_rates, move_together, score_pair, score_steps
 from olq_torch.runner.scoring.play import Played, copies_for, play
@@ -30,8 +30,7 @@ from olq_torch.runner.scoring.policies import Contestant, as_contestant, is_agen
 from olq_torch.runner.scoring.score import Score
 from olq_torch.runner.stage import copies_of, envs_in, refuse_if_training
 
-PER_STEP_NOTE = "No episode ended, so this is the reward per step."
-PER_TIME_NOTE = "No episode ended, so this is the reward per unit of time."
+NO_END_NOTE = "No episode ended, so this is the reward per {}."
 
 
 class EvaluateOptions(Options):
@@ -78,7 +77,8 @@ def evaluate(
         contestants = [as_contestant(each, *spaces) for each in policies]
         _check_fit(policies, first)
         has_own_key = options.duration not in (None, False, USUAL_KEY)  # of use only per step
-        stated = options.objective or _own_objective(first, policy)
+        agents = Player(policy).objective(None) if is_agent(policy) else None
+        stated = options.objective or agents or own_objective(layers.innermost(first))
         task = Task(
             objective=stated or ("per-step" if has_own_key else "per-episode"),
             model=None,
@@ -87,7 +87,7 @@ def evaluate(
             duration=options.duration or None,
             is_timed=has_own_key,
         )
-        lifts = bool(task.time_limit) and not task.per_episode and may_lift_limit(first)
+        lifts = bool(task.time_limit) and not task.per_episode and _has_model(first)
         last = contestants[-1] if make else None  # it may use up what was made here
 
         def play_all(envs: list[Any]) -> list[Played]:
@@ -105,20 +105,17 @@ def evaluate(
                 plays = play_all([make()])
         else:
             plays = play_all(envs)
-    if not task.per_episode:
-        return _score(plays, per_episode=False)
-    if options.objective or task.time_limit or any(played.tally.has_episodes for played in plays):
-        if (
-            (task.time_limit or not stated)
-            and plays[0].tally.times() is not None
-            and not plays[0].duration_fault
-        ):
-            plays[0] = plays[0]._replace(notes=(*plays[0].notes, IGNORED_NOTE))
-        return _score(plays, per_episode=True)
-    if fault := max(played.duration_fault for played in plays):
+    is_timed = plays[0].tally.times() is not None
+    fault, notes = max(played.duration_fault for played in plays), []
+    has_episodes = options.objective or task.time_limit or any(x.tally.has_episodes for x in plays)
+    per_episode = task.per_episode and bool(has_episodes)
+    if per_episode:
+        notes += [IGNORED_NOTE] * bool(is_timed and not fault and (task.time_limit or not stated))
+    elif fault:
         raise InputError(fault)
-    note = PER_STEP_NOTE if plays[0].tally.times() is None else PER_TIME_NOTE
-    return _score([x._replace(notes=(note, *x.notes)) for x in plays], per_episode=False)
+    elif task.per_episode:
+        notes.append(NO_END_NOTE.format("unit of time" if is_timed else "step"))
+    return _score([x._replace(notes=(*notes, *x.notes)) for x in plays], per_episode)
 
 
 def _score(plays: list[Played], per_episode: bool) -> Score:
@@ -151,10 +148,9 @@ def _check_fit(contestants: list[Any], env: Any) -> None:
             learner.check_fit(Task("per-step", model, None, spaces=layers.single_spaces(env)))
 
 
-def _own_objective(env: Any, policy: Any) -> str | None:
-    own = getattr(layers.innermost(env), "objective", None)
-    stated = Player(policy).objective(None) if is_agent(policy) else None
-    return stated or (own if isinstance(own, str) and own in OBJECTIVES else None)
+def _has_model(env: Any) -> bool:
+    """A trusted one shows that the environment can be played on past its time limit."""
+    return describe_task(env, "per-step").model is not None
 
 
 def _gain_from_batches(contestants: list[Contestant]) -> bool:
@@ -163,15 +159,10 @@ def _gain_from_batches(contestants: list[Contestant]) -> bool:
 
 
 @contextmanager
-def spare_envs(env: Any, count: int) -> Iterator[list[Any]]:
-    """Environments that may be used up: a vector's members, or up to `count` single ones."""
+def spare_envs(env: Any) -> Iterator[list[Any]]:
+    """Environments that may be used up: a single one, or a vector's members."""
     with _opened(env) as (first, make):
-        if not make:
-            yield _spare(envs_in(first))
-        elif isinstance(first, VectorEnv):
-            yield envs_in(first)
-        else:
-            yield [first, *(make() for _ in range(count - 1))]
+        yield envs_in(first) if make else _spare(envs_in(first))
 
 
 @contextmanager

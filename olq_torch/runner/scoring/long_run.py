@@ -26,7 +26,7 @@ BATCHES = 16
 LEAST_BLOCKS = 20
 # In correlation times: the warm-up, what is kept of each copy, and what is kept in all.
 LEAST_WARM_UP, LEAST_STREAM, LEAST_TOTAL = 3.0, 4.0, 35.0
-DOUBT = 25.0  # with this many correlation times in all, the error would be doubled
+MARGIN_TIMES = 25.0  # with this many correlation times in all, the error would be doubled
 CLEAR_TREND, LIKELY_TREND, FAINT_TREND = 4.0, 3.2, 1.5  # standard errors
 
 DRIFT_NOTE = (
@@ -105,11 +105,11 @@ def score_pair(
     difference = score_steps(gaps, None, warm_up)
     has_settled = one.has_settled and other.has_settled and difference.has_settled
     # A gap between two systems that have not shown their long run can look steady, and not be.
-    doubts = [x.notes for x in (one, other) if not x.has_interval and x.notes != (RARE_NOTE,)]
+    objections = [x.notes for x in (one, other) if not x.has_interval and x.notes != (RARE_NOTE,)]
     if math.isnan(one.mean - other.mean):
         difference = Score(math.nan, notes=(NO_TIME_NOTE,))
-    elif doubts and (gaps.any() or not has_settled):
-        difference = Score(difference.mean, has_settled=has_settled, notes=doubts[0])
+    elif objections and (gaps.any() or not has_settled):
+        difference = Score(difference.mean, has_settled=has_settled, notes=objections[0])
     elif not gaps.any():
         difference = Score(0.0, 0.0, 0.0)  # they play alike, which needs no note
     return one, other, replace(difference, is_timed=one.is_timed)
@@ -232,7 +232,7 @@ def _runaway(late: Array) -> float:
 def _standard_error(residuals: Array, memory: float) -> tuple[float, float]:
     """With its degrees of freedom. Each estimate sees what another may miss, so the largest holds.
 
-    The correlation time is the steadiest. A few long batches also catch a slow, faint swell. And
+    The correlation time is the steadiest. A few long batches also catch a slow cycle. And
     stretches of time across all copies catch what the copies share, such as a season.
     """
     num_envs = residuals.shape[1]
@@ -245,7 +245,7 @@ def _standard_error(residuals: Array, memory: float) -> tuple[float, float]:
     if shared > 2 * max(variances):
         variances.append(shared)
     # A short run that met no long excursion underrates the correlation time, and cannot know it.
-    margin = 1 + DOUBT * (memory - 1) / residuals.size
+    margin = 1 + MARGIN_TIMES * (memory - 1) / residuals.size
     return margin * math.sqrt(max(variances)), batches.size - 1
 
 

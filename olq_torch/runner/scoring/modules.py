@@ -1,6 +1,5 @@
 """A torch module as a policy. It gives action values, whole or by entry, or else the actions."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from gymnasium import spaces
 from torch import nn
 from torch.utils import _pytree as pytree
 
+from olq_torch.agents.rule import takes
 from olq_torch.core.errors import DivergenceError, InputError, brief
 from olq_torch.envs import batches
 from olq_torch.envs.batches import Batch
@@ -32,8 +32,7 @@ class ModulePolicy:
         self._in_training = [part for part in module.modules() if part.training]
         self._dtype: torch.dtype | None = None  # for a module that cannot take the space's own
         self._program = _Program(module) if hasattr(module, "range_constraints") else None
-        self._takes_mask = "mask" in inspect.signature(module.forward).parameters
-        self._takes_mask &= can_be_masked(action_space)
+        self._takes_mask = takes(module.forward, "mask") and can_be_masked(action_space)
 
     def __call__(self, observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
         size, allowed = len(env_indices), None if masks is None else torch.tensor(allowed_by(masks))

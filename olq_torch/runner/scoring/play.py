@@ -12,7 +12,7 @@ import numpy as np
 
 from olq_torch.envs import layers
 from olq_torch.envs.task import Task
-from olq_torch.runner.scoring.chance import own_global_streams
+from olq_torch.runner.global_streams import own_global_streams
 from olq_torch.runner.scoring.long_run import keeps_falling
 from olq_torch.runner.scoring.policies import Contestant
 from olq_torch.runner.scoring.score import Score
@@ -150,9 +150,6 @@ def _add_episodes(
         totals[env_indices] += moves.rewards
         lengths[env_indices] += 1
         for place in np.flatnonzero((ends | (lengths[env_indices] >= cap)) & counts[env_indices]):
-            env_index = env_indices[place]
-            found[env_index].append(
-                (float(totals[env_index]), int(lengths[env_index]), bool(ends[place]))
-            )
-            totals[env_index], lengths[env_index] = 0.0, 0
-            counts[env_index] = ends[place] and len(found[env_index]) < each
+            i = env_indices[place]
+            found[i].append((float(totals[i]), int(lengths[i]), bool(ends[place])))
+            totals[i], lengths[i], counts[i] = 0.0, 0, ends[place] and len(found[i]) < each

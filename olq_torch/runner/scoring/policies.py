@@ -54,10 +54,6 @@ def is_agent(policy: Any) -> bool:
     return all(callable(getattr(policy, name, None)) for name in ("act", "update"))
 
 
-def as_policy(policy: Any, observation_space: Space, action_space: Space) -> Policy:
-    return as_contestant(policy, observation_space, action_space).act
-
-
 def as_contestant(policy: Any, observation_space: Space, action_space: Space) -> Contestant:
     if is_agent(policy):
         if getattr(policy, "action_space", None) not in (None, action_space):

@@ -18,7 +18,7 @@ from olq_torch.runner.sources import EnvSource, Policy, Source, VectorSource
 from olq_torch.runner.vector_steps import VectorStep
 
 MOST_WATCHED = 20_000  # observations whose answers are kept
-LEAST_REPEATS = 200  # of observations, by which a function shows that it is a table
+LEAST_REPEATS = 200  # repeated observations that show a function to have no memory
 
 Found = TypeVar("Found")
 
@@ -45,14 +45,12 @@ def in_streams(
     try:
         found = job([whole], watched := _Watched(contestant.act))
         watched.ask_again()
-    except _NoTable:
-        return job(
-            [_OneCopy(whole, env_index) for env_index in whole.env_indices.tolist()], contestant.act
-        )
+    except _HasMemory:
+        return job([_OneCopy(whole, i) for i in whole.env_indices.tolist()], contestant.act)
     return found
 
 
-class _NoTable(Exception):
+class _HasMemory(Exception):
     """A function gave two answers for one observation and mask."""
 
 
@@ -83,7 +81,7 @@ class _Watched:
         key, answer = _hashable(question), _hashable(action)
         self._repeats += key in self._answers
         if self._answers.setdefault(key, answer) != answer:
-            raise _NoTable
+            raise _HasMemory
 
 
 class _OneCopy(Source):

@@ -1,4 +1,8 @@
-"""Checkpoints of format 1, brought up to the current format."""
+"""Checkpoints of format 1, brought up to the current format.
+
+They lack masks and episodes' ages, which only the environments can tell. So this one migration
+builds on the runner, and only a sweep that resumes imports it.
+"""
 
 from typing import Any
 
@@ -70,15 +74,15 @@ def _python_position(
         if snapshot is not None:
             calls.reset(env, seed=0)
             restore(env, snapshot)
-            counts.age[env_index] = layers.episode_age(env)
+            counts.age[env_index] = max(
+                getattr(x, "_elapsed_steps", 0) or 0 for x in layers.layers(env)
+            )
 
     waiting, standing = [], list(observations)
     for moved in (Move(*fields) for fields in thaw(old["waiting"])):
-        standing[moved.env_index] = (
-            moved.observation
-        )  # the counts are a step behind this environment
-        ended_at = counts.time_limit if moved.truncated else 0
-        counts.age[moved.env_index] = max((counts.age[moved.env_index] or ended_at) - 1, 0)
+        i = moved.env_index
+        standing[i] = moved.observation  # the counts are a step behind this environment
+        counts.age[i] = max((counts.age[i] or (counts.time_limit if moved.truncated else 0)) - 1, 0)
         waiting.append(
             moved._replace(
                 played=moved.action,
