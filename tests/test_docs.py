@@ -85,6 +85,7 @@ def test_the_own_network_example(tmp_path):
 @pytest.mark.parametrize("name", shipped_configs())
 def test_each_shipped_config_runs_briefly(name, tmp_path):
     brief = {"steps": 100, "seeds": 1, "eval_episodes": 1, "eval_steps": 100}
+    brief |= {"final_eval_steps": 100, "log_every": 50}
     if name == "lost-sales-4":
         brief["env.lead_time"] = 2  # the full model takes seconds to build, and has its own test
     summary = sweep.start(

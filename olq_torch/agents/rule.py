@@ -42,6 +42,9 @@ class Rule:
                 f"A rule is a function from an observation to an action, not {brief(function)}."
             )
         self._actions = index_any_actions(action_space)
+        # The built-in tasks' rules have no memory, and take a batch as well as one observation.
+        is_marked = getattr(self._function, "takes_batches", None) is self._function
+        self.on_batch = self._function if is_marked else None
         self._takes_mask = takes(self._function, "mask")
 
     def __call__(self, observation: Any, mask: Mask = None) -> Any:
@@ -86,6 +89,7 @@ class RuleAgent(Learner):
         if self.options.policy is None:
             raise InputError("The learner rule needs a function: use --rule, or its option policy.")
         self._rule = Rule(self.options.policy, action_space)
+        self.batch_rule = self._rule.on_batch
         self._available: np.ndarray | None = None
         self._counts: np.ndarray | None = None  # [S, A] of its answers, where there is a model
         self._was_asked = self._varies = False

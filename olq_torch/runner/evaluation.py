@@ -62,6 +62,7 @@ class Evaluator:
         self, player: Player, task: Task, options: RunOptions, stage: Stage, seed: int
     ) -> None:
         self._player, self.task, self._options, self._stage = player, task, options, stage
+        stage.built_in_copies = options.eval_envs
         self._greedy = policies.greedy(player)
         self._seed = derive_seed(seed, Purpose.EVALUATION)
         self._cap = options.eval_steps or BRIEF_STEPS
@@ -75,7 +76,7 @@ class Evaluator:
 
     def rehearse(self, source: Source | None) -> None:
         """Before training, try what the evaluation needs and training would not have tried."""
-        stage, is_rule = self._stage, self._greedy.may_remember
+        stage, is_rule = self._stage, isinstance(self._player.agent, RuleAgent)
         if stage.own is not None:
             own = Task(self.task.objective, None, None, spaces=layers.single_spaces(stage.own))
             check_spaces(stage.spaces, own)
@@ -162,8 +163,8 @@ class Evaluator:
 
     def _length(self, step: int, is_last: bool) -> int:
         """It follows the steps and not the clock, so that results can be reproduced."""
-        if self._options.eval_steps:
-            return self._options.eval_steps
+        if given := (is_last and self._options.final_eval_steps) or self._options.eval_steps:
+            return given
         if is_last:
             steps, most = max(min(step // 2, USEFUL_STEPS), step // 5), step
         else:

@@ -1,6 +1,8 @@
 """The options of one run, which are config keys too."""
 
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
 
 from olq_torch.core.options import Count, Options
 from olq_torch.envs.rules import Objective
@@ -32,3 +34,8 @@ class RunOptions(Options):
     eval_steps: Count | None = None
     """Steps of a per-step evaluation; by default it grows with the run. Also the cap on an
     evaluation episode with no time limit, by default 2,000."""
+    final_eval_steps: Count | None = None
+    """Steps of the final per-step evaluation, in place of `eval_steps`."""
+    eval_envs: Annotated[int, Field(ge=1, le=4096)] | None = None
+    """Copies that share the steps of a built-in queue's evaluation. More are quicker, but each
+    must have time to forget its start. By default up to 8, and then one for each 100,000 steps."""

@@ -10,7 +10,7 @@ import numpy as np
 from olq_torch.agents import protocol
 from olq_torch.agents.learner import DURATION_REFUSAL, Learner
 from olq_torch.agents.registry import agent_name
-from olq_torch.agents.rule import takes
+from olq_torch.agents.rule import RuleAgent, takes
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Options
 from olq_torch.envs import batches
@@ -34,6 +34,7 @@ class Player:
         self.lists_policy = inspect.isroutine(getattr(agent, "policy", None))
         self.acts_on_batches = vector = isinstance(agent, protocol.VectorAgent)
         self.wants_restarts = isinstance(agent, protocol.WantsRestarts)
+        self._batch_rule = agent.batch_rule if type(agent) is RuleAgent else None
         self._last_step = 0  # of the run, by the agent's own count
         self._takes_mask = takes(agent.act, "mask")
         self._takes_next_mask = takes(agent.update, "next_mask")
@@ -96,6 +97,8 @@ class Player:
         self, observations: Batch, masks: Mask, env_indices: np.ndarray, greedy: bool = False
     ) -> Batch:
         """An action for each of these copies, by the widest method that the agent has."""
+        if self._batch_rule and getattr(observations, "ndim", 0) == 2:
+            return self._batch_rule(observations)
         if self._acts_on_arrays:
             return self.agent.act_vector(observations, masks, env_indices, greedy)
         observations = batches.listed(observations)
@@ -109,7 +112,9 @@ class Player:
         return [self.agent.act(seen, **how, **self._masked(mask)) for seen, mask in pairs]
 
     def learn(self, steps: Steps, ends_step: bool = True) -> None:
-        if self._takes_arrays:
+        if self._batch_rule:
+            self.agent.steps += len(steps.rewards)
+        elif self._takes_arrays:
             self.agent.update_vector(steps, ends_step)
         elif self._learns_in_batches:
             self.agent.update_batch(steps.one_by_one())

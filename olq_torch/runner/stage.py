@@ -9,6 +9,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from olq_torch.core.errors import InputError, brief
 from olq_torch.envs import layers
+from olq_torch.envs.built_in.lost_sales import LostSalesEnv
 from olq_torch.envs.built_in.on_device import SimulatedTensorEnv
 from olq_torch.envs.built_in.simulated import SimulatedEnv
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
@@ -38,6 +39,7 @@ class Stage:
         self._spare, self.spaces = spare, layers.single_spaces(self.envs[0])
         self._bare = layers.without_recorders(self.envs[0])
         self.notes: list[str] = []
+        self.built_in_copies: int | None = None  # a run's `eval_envs`
         self._can_copy: bool | None = None  # until it is tried
         is_maker = callable(own) and (isinstance(own, type) or not hasattr(own, "step"))
         self.own = own() if is_maker else own
@@ -68,12 +70,15 @@ class Stage:
         bare = self._bare
         if self.own is not None:
             return envs_in(self.own)
+        is_ours = type(bare) in (SimulatedEnv, LostSalesEnv)
+        if self.built_in_copies and (is_ours or type(bare) in NATIVE):
+            return [SimulatedVectorEnv(bare.recipe, min(self.built_in_copies, steps))]
         if type(bare) in NATIVE:
             return [SimulatedVectorEnv(bare.recipe, min(bare.num_envs, copies_for(steps)))]
         if isinstance(bare, VectorEnv):
             return envs_in(bare)
         # Built-ins have no seasons, so many short streams are as good as one long one.
-        count = copies_for(steps) if type(bare) is SimulatedEnv else max(1, steps // LONG_STREAM)
+        count = copies_for(steps) if is_ours else max(1, steps // LONG_STREAM)
         return list(map(layers.without_recorders, self.envs[:count]))
 
     @contextmanager

@@ -7,6 +7,7 @@ from gymnasium.spaces import Box
 
 from olq_torch.core.options import Positive
 from olq_torch.envs.built_in.simulated import Dynamics, Entries, Rule
+from olq_torch.envs.built_in.tuning import takes_batches
 
 SHARED_RATE = 2.0  # at which server 1 serves either of its classes
 ARRIVAL_1, ARRIVAL_3, SERVER_1, SERVER_2 = range(4)  # the events
@@ -58,6 +59,7 @@ class CrissCross(Dynamics):
         return usual_rule
 
 
-def usual_rule(observation: Any) -> int:
+@takes_batches
+def usual_rule(observation: Any) -> Any:
     """Class 1 first. Server 1's queue is as long either way, but this feeds server 2 evenly."""
-    return CLASS_1_FIRST
+    return np.full(len(observation), CLASS_1_FIRST) if np.ndim(observation) > 1 else CLASS_1_FIRST

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from olq_torch.core.options import NonNegative
 from olq_torch.envs.built_in.simulated import Dynamics, Entries, Rule, at_most, positive_part
-from olq_torch.envs.built_in.tuning import as_rule, descend
+from olq_torch.envs.built_in.tuning import as_rule, descend, takes_batches
 
 USUAL_LEVELS = (4, 8, 2)  # of `DualSourcing.dual_index`, at the default options
 
@@ -66,6 +66,7 @@ class DualSourcing(Dynamics):
         return as_rule(self.dual_index, levels)
 
 
+@takes_batches
 def usual_rule(observation: Any) -> np.ndarray:
     """The best capped dual index at the default options."""
     return _USUAL_RULE(observation)

@@ -22,7 +22,7 @@ from olq_torch.envs.built_in.simulated import (
     at_most,
     positive_part,
 )
-from olq_torch.envs.built_in.tuning import as_rule, descend
+from olq_torch.envs.built_in.tuning import as_rule, descend, takes_batches
 from olq_torch.mdp.model import FiniteMDP
 
 Quantity = Annotated[int, Field(ge=1, le=10**6)]
@@ -130,12 +130,16 @@ class LostSalesEnv(SimulatedEnv):
         return _model_if_it_fits(self.recipe)
 
 
-def usual_rule(observation: Any) -> int:
-    """The best base-stock rule at the default options."""
-    return _USUAL_RULE(observation)
+@takes_batches
+def usual_rule(observation: Any) -> Any:
+    """The best base-stock rule for the observation's lead time, at the other options' defaults."""
+    return _tuned_rule(np.shape(observation)[-1])(observation)
 
 
-_USUAL_RULE = as_rule(LostSales().base_stock, [USUAL_LEVEL])
+@functools.cache
+def _tuned_rule(lead_time: int) -> Rule:
+    recipe = LostSales(lead_time=lead_time)
+    return as_rule(recipe.base_stock, [USUAL_LEVEL]) if lead_time == 4 else recipe.usual_rule()
 
 
 @functools.lru_cache(maxsize=1)

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from olq_torch.core.options import Positive
 from olq_torch.envs.built_in.simulated import Dynamics, Entries, Rule
-from olq_torch.envs.built_in.tuning import as_rule, cheapest
+from olq_torch.envs.built_in.tuning import as_rule, cheapest, takes_batches
 
 RATES = ((1 / 8, 1 / 2, 1 / 4), (1 / 6, 1 / 7, 1.0))  # at odd stations, and at even ones
 # A priority rule is a rank for each class. Of those that wait, a station serves the highest.
@@ -72,15 +72,17 @@ class Reentrant(Dynamics):
         return as_rule(by_priority, cheapest(self, by_priority, candidates, TUNING_STEPS))
 
 
+@takes_batches
 def usual_rule(observation: Any) -> np.ndarray:
     """Priority to classes 2, 3, 1 and 6, 5, 4, which is best for two stations, and so on."""
-    ranks = [USUAL_RANKS[k % 6] for k in range(len(observation))]
+    ranks = [USUAL_RANKS[k % 6] for k in range(np.shape(observation)[-1])]
     return as_rule(by_priority, ranks)(observation)
 
 
+@takes_batches
 def last_buffer_first(observation: Any) -> np.ndarray:
     """Each station serves the waiting class that has the highest number."""
-    return as_rule(by_priority, [0, 1, 2] * (len(observation) // 3))(observation)
+    return as_rule(by_priority, [0, 1, 2] * (np.shape(observation)[-1] // 3))(observation)
 
 
 def by_priority(state: Entries, ranks: Sequence[Any]) -> Entries:

@@ -12,8 +12,18 @@ Family = Callable[[Entries, Sequence[Any]], Entries]  # from a state and paramet
 COPIES = 128
 
 
+def takes_batches(rule: Rule) -> Rule:
+    """Mark a rule that also gives the actions for a batch [B, entries], so runs can use that."""
+    vars(rule)["takes_batches"] = rule  # and not True, which `functools.wraps` would pass on
+    return rule
+
+
 def as_rule(family: Family, parameters: Sequence[int]) -> Rule:
+    @takes_batches
     def rule(observation: Any) -> Any:
+        if np.ndim(observation) > 1:
+            actions = np.array(family(list(observation.T), parameters), np.int64)
+            return actions[0] if len(actions) == 1 else actions.T
         action = family([int(entry) for entry in observation], parameters)
         return int(action[0]) if len(action) == 1 else np.array(action, np.int64)
 

@@ -27,7 +27,8 @@ class Contestant(NamedTuple):
 
 def greedy(player: Player) -> Contestant:
     act = functools.partial(player.act, greedy=True)
-    return Contestant(act, player.acts_on_batches, isinstance(player.agent, RuleAgent))
+    may_remember = isinstance(player.agent, RuleAgent) and not player.agent.batch_rule
+    return Contestant(act, player.acts_on_batches, may_remember)
 
 
 def random_policy(action_space: Space) -> Policy:
