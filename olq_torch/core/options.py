@@ -7,7 +7,7 @@ import os
 import sys
 import tomllib
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -81,7 +81,7 @@ class Options(BaseModel):
 
 
 def _takes_booleans(annotation: Any) -> bool:
-    return annotation is bool or bool in get_args(annotation)
+    return annotation is bool or bool(set(get_args(annotation)) & {bool, Literal[False]})
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:

@@ -43,8 +43,9 @@ def run(
 
     `callback(agent, row)` is called at each logged point with the dict of measures. Numbers that
     it adds are logged, and returning True ends the run there. `eval_env` makes the environment in
-    which the greedy policy is played. `options` are `objective`, `action_mask`, `duration`,
-    `restarts`, `log_every`, `eval_every`, `eval_episodes` and `eval_steps`, as in a config.
+    which the greedy policy is played. `options` are as in a config: `objective`, `action_mask`,
+    `duration`, `restarts`, `log_every`, `eval_every`, `eval_episodes`, `eval_steps`,
+    `final_eval_steps` and `eval_envs`.
     """
     settings, player = RunOptions.parse({"steps": steps, **options}, "run"), Player(agent)
     if callback is not None and not callable(callback):

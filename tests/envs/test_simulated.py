@@ -100,7 +100,7 @@ def test_a_run_never_picks_an_empty_class(make, monkeypatch):
     monkeypatch.setattr(reentrant.Reentrant, "advance", watched)
     single = olq.make_env("reentrant")
     agent = olq.make_agent("dqn", single.observation_space, single.action_space, 0)
-    result = olq.run(make("olq/Reentrant-v0"), agent, 200)
+    result = olq.run(make("olq/Reentrant-v0"), agent, 200, eval_steps=100)
     assert result.total_reward < 0
     assert len(wasted) >= 200
     assert not any(wasted)

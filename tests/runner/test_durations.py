@@ -100,7 +100,7 @@ def test_another_key_is_named_and_none_counts_steps():
     assert olq.evaluate(make, lambda _: 0, 100, duration="event_time").mean == 4
     assert timed_run(make(), Listener(), duration="event_time").eval_gain == 4
     assert olq.evaluate(Ticks(), lambda _: 0, 100, duration=None).mean == 1
-    assert not timed_run(Ticks(), Listener(), duration=None).is_timed
+    assert not any(timed_run(Ticks(), Listener(), duration=x).is_timed for x in (None, False))
     with pytest.raises(olq.InputError, match=r"Step 1 has no info\['event_tim'\]"):
         timed_run(make(), Listener(), duration="event_tim")
 
@@ -229,7 +229,7 @@ def test_a_timed_experiment_resumes_exactly_and_is_scored_as_it_ran(tmp_path, ol
             code, _, errors = olq_cli("resume", folder, "--steps", steps)
             assert code == 0, errors
         (path,) = folder.glob("runs/*/seed-0/result.json")
-        return {**json.loads(path.read_text()), "steps_per_second": None, "seconds": None}
+        return json.loads(path.read_text())["summary"] | {"steps_per_second": None}
 
     whole = result(tmp_path / "whole", 60)
     assert whole == result(tmp_path / "parts", 31, 60) and whole["is_timed"]

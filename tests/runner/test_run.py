@@ -53,7 +53,8 @@ def test_greedy_evaluation_stops_at_a_cap_and_says_so(exact):
 def test_evaluating_does_not_change_what_is_learned():
     def total(**options):
         env = olq.make_env("CartPole-v1")
-        return olq.run(env, agent_for(env, "olq-deep"), 300, eval_episodes=2, **options).curves
+        agent = agent_for(env, "olq-deep", learning_starts=20, train_every=10)
+        return olq.run(env, agent, 300, eval_episodes=2, **options).curves
 
     plain, watched = total(), total(eval_every=100)
     assert np.isfinite(watched["eval_return"]).sum() == 3
