@@ -100,8 +100,6 @@ class TensorIndexer(nn.Module):
         """[B, A], from checked masks of either form."""
         return joint_masks(masks, self.host)
 
-    joint_masks = joint
-
     def entry_masks(self, masks: Tensor) -> Tensor:
         """[B, sum of sizes], from checked masks of either form. Float entries have columns here.
 

@@ -212,6 +212,10 @@ def test_the_repair_shop_costs_what_its_chain_does(monkeypatch):
     from deep.repair_shop import RepairShop, exact_cost, rule
 
     assert exact_cost(rule) == pytest.approx(48.30, abs=0.005)
+    env = RepairShop()
+    agent = olq.make_agent("rule", env.observation_space, env.action_space, policy=rule)
+    result = olq.run(env, agent, 50, eval_steps=2000)  # in itself, as a running model has no copy
+    assert result.is_timed and result.eval_low < -exact_cost(rule) < result.eval_high
     score = olq.evaluate(RepairShop(), rule, 10_000)
     assert score.low < -exact_cost(rule) < score.high < 0.9 * score.low
 

@@ -128,6 +128,29 @@ def test_a_rule_is_run_and_scored_unrounded(space, mask, action, reward, copies)
     assert olq.evaluate(env, lambda _: action, 30).mean == reward
 
 
+class TensorOrders(gymnasium.vector.VectorEnv):
+    num_envs, single_observation_space, objective = 2, Orders.observation_space, "per-step"
+
+    def __init__(self, space):
+        self.single_action_space = self.action_space = space
+        self.observation_space = self.single_observation_space
+
+    def reset(self, *, seed=None, options=None):
+        return torch.zeros(2, 1), {}
+
+    def step(self, actions):
+        return torch.zeros(2, 1), actions.sum(1), *torch.zeros(2, 2, dtype=torch.bool), {}
+
+
+@pytest.mark.parametrize("space", [Box(0, 20, (30,)), MultiDiscrete([21] * 30)])
+def test_a_rule_and_an_export_play_in_tensors(space):
+    env = TensorOrders(space)
+    agent = olq.make_agent("rule", Orders.observation_space, space, policy=lambda _: [2] * 30)
+    assert olq.run(env, agent, 20, eval_steps=20).eval_gain == 60
+    policy = ExportedPolicy(Rising(21 * 30), space, False, levels=21, by_entry=True)
+    assert olq.evaluate(env, policy, 20).mean == 600
+
+
 class Rising(nn.Module):
     def __init__(self, width):
         super().__init__()
