@@ -83,7 +83,9 @@ def check_spaces(made_for: tuple[Space, Space], task: Task) -> list[str]:
     if task.spaces is None:
         return []
     (observations, actions), (met, offered) = made_for, task.spaces
-    if actions != offered and _numbering(actions) != _numbering(offered):
+    if actions != offered and not (
+        _numbering(actions) and _numbering(actions) == _numbering(offered)
+    ):
         raise _other_spaces("actions", actions, offered)
     if observations == met:
         return []

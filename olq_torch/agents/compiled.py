@@ -1,11 +1,13 @@
 """The base of tabular learners: torch tables, stepped by compiled functions."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from numba.core.errors import TypingError
 
 from olq_torch.agents.action_sets import ActionSets
 from olq_torch.agents.export import TableValues
@@ -19,8 +21,13 @@ from olq_torch.core.random import Purpose, argmax, derive_seed
 from olq_torch.envs.rules import Step
 from olq_torch.envs.spaces import Space, index_states
 from olq_torch.envs.task import Task
+from olq_torch.migrations.tabular_state import upgrade_state
 
 FORMAT = 3
+STEP_FUNCTIONS = {
+    "choose": "tables, s, rng",
+    "learn": "tables, s, a, r, s2, terminated, truncated, rng",
+}
 RESCALED_NOTE = "The new options changed the scale of the rewards, so the tables started again."
 
 
@@ -46,7 +53,8 @@ class CompiledAgent(ScaledLearner):
         self, observation_space: Space, action_space: Space, seed: int = 0, **options: Any
     ) -> None:
         super().__init__(observation_space, action_space, seed, **options)
-        # These stand, whatever state is loaded.
+        _check_step_functions(type(self))
+        # Options that the caller gave take the place of those in any state that is loaded.
         self._chosen = {key: x for key, x in self.options if key in options and x is not None}
         self._states = index_states(observation_space)
         self.states, self.actions = self._states.size, self._actions.size
@@ -142,11 +150,14 @@ class CompiledAgent(ScaledLearner):
         check_format(state.get("format"), FORMAT, "The saved agent")
         if state["agent"] != type(self).__name__:
             raise InputError(f"This state is from {state['agent']}, not {type(self).__name__}.")
-        before = vars(self).copy()
+        if state["format"] < FORMAT:
+            state = upgrade_state(state, self._sets.state_dict(), self._notes)
+        before, notes = vars(self).copy(), list(self._notes)
         try:
             self._load(state)
         except InputError:
             vars(self).update(before)
+            self._notes[:] = notes
             raise
 
     def prepare(self, task: Task, steps: int) -> None:
@@ -185,9 +196,15 @@ class CompiledAgent(ScaledLearner):
     def advance(self, world: World, steps: int) -> None:
         """Simulate and learn for `steps` steps, all in compiled code."""
         self._check_spaces(world.visits.shape)
-        loop = compile_loop(type(self).choose, type(self).learn)
+        loop, tables = self._loop()
         offset, factor = float(self.scale.offset), self.scale.factor
-        loop(self.views, self._rng, self._recent_to_keep(), world, offset, factor, steps)
+        try:
+            loop(tables, self._rng, self._recent_to_keep(), world, offset, factor, steps)
+        except TypingError as error:
+            raise InputError(
+                f"Numba cannot compile the choose and learn of {type(self).__name__}. Each must be "
+                f"a static method under numba.njit. {error}"
+            ) from None
         self.steps += steps
 
     # Internals
@@ -206,6 +223,10 @@ class CompiledAgent(ScaledLearner):
         )
         scores = self.preferences(s).numpy() if has_scores else np.zeros(self.actions)
         return int(np.flatnonzero(mask)[argmax(self._rng, scores[mask].astype(np.float64))])
+
+    def _loop(self) -> tuple[Any, Any]:
+        """The compiled loop, and the tables to give it."""
+        return compile_loop(type(self).choose, type(self).learn), self.views
 
     def _recent_to_keep(self) -> Any:
         return None
@@ -246,28 +267,28 @@ class CompiledAgent(ScaledLearner):
         saved = self.Options.parse({**self.Options.former_defaults, **state["options"]}, "agent")
         self.options = saved
         self.scale = RewardScale(*state["scale"])
-        is_old = state["format"] == 1  # it knew no action sets, so keep those from `prepare`
-        if not is_old:
-            self._sets = ActionSets(self.states, self.actions)
-            if state["action_sets"]:
-                _check_shape("of actions", state["action_sets"]["missing"], self._sets.missing)
-                self._sets.load_state_dict(state["action_sets"])
+        self._sets = ActionSets(self.states, self.actions)
+        if state["action_sets"]:
+            _check_shape("of actions", state["action_sets"]["missing"], self._sets.missing)
+            self._sets.load_state_dict(state["action_sets"])
         self._build()
         for name, table in _tensors(self.tables).items():
-            if name in state["tables"] or state["format"] == FORMAT:
+            if name in state["tables"]:
                 _check_shape(name, state["tables"][name], table)
                 table.copy_(state["tables"][name])
-        if is_old:
+            elif not state.get("is_partial"):
+                raise InputError(f"The saved agent lacks the table {name}.")
+        if state.get("has_stale_values"):
             self._follow_all_actions()
         self.steps, self._rng = state["steps"], np.array([state["rng"]])
-        self._load_held(state.get("held"))
-        self._load_background(state.get("background"))
-        changes = {key: x for key, x in self._chosen.items() if x != getattr(saved, key)}
-        notes = self._change_options(changes) if changes else []
-        self._notes[:] = dict.fromkeys([*state.get("notes", self._notes), *notes])
+        self._load_held(state["held"])
+        self._load_background(state["background"])
+        self._notes[:] = state["notes"]
+        if changes := {key: x for key, x in self._chosen.items() if x != getattr(saved, key)}:
+            self._change_options(changes)
 
-    def _change_options(self, changes: dict[str, Any]) -> list[str]:
-        """Go on from the tables as they are, under other options. Returns notes."""
+    def _change_options(self, changes: dict[str, Any]) -> None:
+        """Go on from the tables as they are, under other options."""
         before, learned = self.options, _tensors(self.tables)
         self._check_objective(changes.get("objective"))
         self.options = before.model_copy(update=changes)
@@ -283,7 +304,8 @@ class CompiledAgent(ScaledLearner):
         objective = changes.get("objective", "per-episode" if self.per_episode else "per-step")
         self._change_scale(scale._replace(per_episode=objective == "per-episode"))
         is_kept = all(table is learned[name] for name, table in _tensors(self.tables).items())
-        return [] if is_kept or not self.steps else [RESCALED_NOTE]
+        if self.steps and not is_kept:
+            self._note(RESCALED_NOTE)
 
     def _choose(self, s: int) -> int:
         return type(self).choose(self.views, s, self._rng)
@@ -317,6 +339,21 @@ class CompiledAgent(ScaledLearner):
 def best_allowed(scores: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """The arg max along the last axis, among the allowed actions, even if they all score −inf."""
     return np.where(allowed, np.maximum(scores, np.finfo(np.float64).min), -np.inf).argmax(axis=-1)
+
+
+def _check_step_functions(cls: type) -> None:
+    """An ordinary method under either name would be called with the tables as its `self`."""
+    for name, arguments in STEP_FUNCTIONS.items():
+        if function := getattr(cls, name, None):
+            signature = inspect.signature(getattr(function, "py_func", function))
+            try:
+                is_static = "self" not in signature.bind(*arguments.split(", ")).arguments
+            except TypeError:
+                is_static = False
+            if not is_static:
+                raise InputError(
+                    f"{cls.__name__}.{name} must be a static method that takes ({arguments})."
+                )
 
 
 def _check_shape(name: str, saved: Any, table: Any) -> None:

@@ -77,9 +77,8 @@ class RecentActionAgent(CompiledAgent):
     def _load(self, state: dict[str, Any]) -> None:
         self._recent = None
         super()._load(state)
-        self.recent.clock[CHOICES] = self.steps  # format 1 had no votes, so they count from here on
         for name, table in self.recent._asdict().items():
-            if name in state.get("habit", {}):
+            if name in state["habit"]:
                 table[:] = state["habit"][name].numpy()
 
     def _act(self, observation: Any, greedy: bool, mask: np.ndarray | None) -> int:

@@ -26,7 +26,7 @@ from olq_torch.tabular.options import PaperOptions
 _FILES = ("agent.pt", "policy.csv")  # beside those that an experiment has too
 _PAPERS_OPTIONS = {
     *("constants", "horizon", "p", "span", "delta", "total_steps"),
-    *("C", "K", "bonus", "epochs", "average"),
+    *("C", "K", "bonus", "step_size", "epochs", "average"),
 }
 
 
@@ -63,6 +63,8 @@ def certify_claims(
         return certificate
 
     given = _checked_options(options)
+    functions = given.own_functions()
+    options |= functions
     mdp, search = search_where_it_matters(_with_unit_rewards(task.model), given.horizon)
     measurements = {}
     if deep_steps is not None:
@@ -73,18 +75,19 @@ def certify_claims(
     assumption = assumptions.check_assumption(premise, search)
     checks = Checks(premise=premise, options=options, steps=config.steps, seeds=config.seeds)
     checks.run(assumption)
-    if checks.is_tight and checks.trials:
+    if checks.is_tight and checks.trials and "bonus" not in functions:
         measurements[SMALLER_BONUSES] = measure_smaller_bonuses(mdp, checks.options, checks.trials)
     runs = describe_runs(checks)
     certificate = {
         "format": FORMAT,
         "name": name,
         "constants": given.constants,
+        "variant": given.departures(),
         "summary": summarise(checks, assumption, runs, measurements.get(SMALLER_BONUSES)),
         **{"states": mdp.states, "actions": mdp.actions, "steps": config.steps},
         **{"frequent_state": premise.state, "horizon": premise.horizon, "p": premise.p},
         "runs": runs,
-        "notes": _notes(task.model, checks, options),
+        "notes": _notes(task.model, checks, given),
         "claims": {claim: dataclasses.asdict(found) for claim, found in checks.findings.items()},
         "measurements": measurements,
     }
@@ -120,7 +123,7 @@ def _with_unit_rewards(mdp: FiniteMDP) -> FiniteMDP:
     return dataclasses.replace(mdp, reward=((mdp.reward - scale.offset) * scale.factor).clip(0, 1))
 
 
-def _notes(model: FiniteMDP, checks: Checks, options: dict[str, Any]) -> list[str]:
+def _notes(model: FiniteMDP, checks: Checks, given: PaperOptions) -> list[str]:
     notes = [
         *model.notes,
         "Only an exact computation is a proof for this MDP. A search or a run that finds "
@@ -136,11 +139,11 @@ def _notes(model: FiniteMDP, checks: Checks, options: dict[str, Any]) -> list[st
             f"States that the start cannot reach were left out ({left_out:,} of {model.states:,}). "
             "Witnesses number the others from 0, in their order."
         )
-    if checks.is_tight and checks.trials and "span" not in options:
+    if checks.is_tight and checks.trials and given.span is None:
         notes.append("H* is an input, as in the paper. The runs were given the true span of V*.")
-    if changed := [key for key in ("C", "K", "bonus", "span") if key in options]:
+    if changed := given.departures():
         notes.append(f"You set {', '.join(changed)}, so a violation need not be the proof's fault.")
-    if checks.findings["assumption"].verdict == "violated" and "p" in options:
+    if checks.findings["assumption"].verdict == "violated" and given.p:
         notes.append("The given p is false, and the other claims were checked as if it were true.")
     return notes
 

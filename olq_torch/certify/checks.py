@@ -89,11 +89,11 @@ class Checks:
         agent = PaperOLQ(env.observation_space, env.action_space, **self.options)
         agent.prepare(describe_task(env, "per-step"), self.steps)
         self.options = {"total_steps": self.steps, **self.options, "horizon": agent.options.horizon}
-        span, C = agent.tables.span, agent.tables.C
+        span, C, own_step_size = agent.tables.span, agent.tables.C, agent.tables.own_step_size
         if self.is_tight:
             self.findings["bias-span"] = assumptions.check_span_bound(solution, span)
         self.findings["projection"] = lemmas.check_projection(agent.states, span)
-        self.findings["learning-rate"] = lemmas.check_learning_rate(C, self.steps)
+        self.findings["learning-rate"] = lemmas.check_learning_rate(C, self.steps, own_step_size)
         if observed.affordable_chains(agent, env.model, self.steps) < (1 if self.is_tight else 2):
             raise InputError("This MDP is too large to follow for so many steps.")
 

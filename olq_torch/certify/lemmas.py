@@ -1,5 +1,7 @@
 """The two lemmas that involve no MDP: the projection's properties, and the sums of α weights."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from olq_torch.certify.verdict import EXACT, SEARCHED, Finding, judge
@@ -36,10 +38,10 @@ def check_projection(states: int, bound: float) -> Finding:
     )
 
 
-def check_learning_rate(C: float, steps: int) -> Finding:
+def check_learning_rate(C: float, steps: int, own: Callable[[int], float] | None = None) -> Finding:
     """α_n^i = α_i·∏_{i<j≤n}(1 − α_j) is the weight of sample i after n samples."""
     n = np.arange(1, min(steps, LONGEST) + 1)
-    alphas = step_size(n, C).tolist()
+    alphas = [own(i) for i in n] if own else step_size(n, C).tolist()
     sums, weighted, top, squares = [], 0.0, 0.0, 0.0
     for i, alpha in enumerate(alphas, start=1):
         weighted = (1 - alpha) * weighted + alpha / i**0.5
@@ -59,7 +61,9 @@ def check_learning_rate(C: float, steps: int) -> Finding:
         "(c) total weight": 1 - np.array(lifetimes[::-1]) / (1 + 1 / C),
     }
     name = min(slacks, key=lambda key: slacks[key].min())
-    detail = f"All three parts, for C = {C:.6g} and n up to {len(n):,}. Part (a) is tight at n = 1."
+    whose = "your step size, against the limits of " if own else ""
+    detail = f"All three parts, for {whose}C = {C:.6g} and n up to {len(n):,}."
+    detail += "" if own else " Part (a) is tight at n = 1."
     return judge(
         slacks[name].min(),
         EXACT,

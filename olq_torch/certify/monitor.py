@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from olq_torch.core.jit import Table, hot
-from olq_torch.tabular import formulas, kernel
+from olq_torch.tabular import formulas, kernel, variants
 
 # Rows of `Watch.worst`, and its columns.
 # CEILING compares the upper bound with the most that the steps left could pay.
@@ -32,6 +32,7 @@ class Watch(NamedTuple):
     chances: Table
     R: Table  # −inf for a missing pair
     period: int  # epochs between anchors
+    first_bonus: float  # b₀
     base: Table  # [chains, S]: L̄^k V̄^{ℓ−k}
     top: Table  # [chains]: the largest entry of base
     age: Table  # [chains]: k, or −1 while unused
@@ -47,7 +48,9 @@ class Watch(NamedTuple):
     recent: Table  # [4]: least margins since they were last read
 
 
-def make_watch(agent: Any, mdp: Any, chains: int, first_anchor_only: bool) -> Watch:
+def make_watch(
+    agent: Any, first_bonus: float, mdp: Any, chains: int, first_anchor_only: bool
+) -> Watch:
     S, A, H = agent.q.shape
     watch = Watch(
         agent=agent,
@@ -56,6 +59,7 @@ def make_watch(agent: Any, mdp: Any, chains: int, first_anchor_only: bool) -> Wa
         chances=mdp.P.data,
         R=mdp.R,
         period=NEVER if first_anchor_only else agent.K,
+        first_bonus=first_bonus,
         top=np.zeros(chains),
         base=np.zeros((chains, S)),
         age=np.full(chains, -1),
@@ -150,10 +154,12 @@ def _update_errors(w: Watch, s: int, a: int, s2: int) -> None:
     """g follows the same backward recursion as Q."""
     m, H = w.agent, w.greedy.shape[1]
     alpha = formulas.step_size(m.counts[s, a], m.C)
+    if m.own_step_size != 0:
+        alpha = variants.call(m.own_step_size, m.counts[s, a], 0.0)
     for h in range(H - 1, -1, -1):
         best = _greedy_action(w, s, h)
         w.greedy[s, h], n = best, m.counts[s, best]
-        bonus = formulas.bonus(n, m.bonus)
+        bonus = m.targets[s, best, h, 2] if m.own_bonus != 0 else formulas.bonus(n, m.bonus)
         for c in range(min(len(w.age), (m.epoch[0] - 1) // w.period + 1)):
             w.g_means[c, s, a, h] += alpha * (w.g[c, s2, h + 1] - w.g_means[c, s, a, h])
             w.g[c, s, h] = bonus + w.g_means[c, s, best, h] if n else _untried_error(w, c, h)
@@ -171,7 +177,7 @@ def _greedy_action(w: Watch, s: int, h: int) -> int:
 @hot
 def _untried_error(w: Watch, c: int, h: int) -> float:
     H = w.greedy.shape[1]
-    return 5 * w.agent.bonus * (w.age[c] * H + H - h)
+    return 5 * w.first_bonus * (w.age[c] * H + H - h)
 
 
 @hot

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
-from olq_torch.agents.loop import World, compile_loop
+from olq_torch.agents.loop import compile_loop
 from olq_torch.certify import monitor
 from olq_torch.certify.verdict import OBSERVED, TOLERANCE, Finding, Premise, judge, not_applicable
 from olq_torch.envs.finite import FiniteMDPEnv
@@ -33,12 +33,12 @@ class WatchedOLQ(PaperOLQ):
     def prepare(self, task: Task, steps: int) -> None:
         super().prepare(task, steps)
         chains = affordable_chains(self, task.model, steps)
-        self.watch = monitor.make_watch(self.views, task.model, chains, self.is_tight)
+        m = self.tables  # a function has no b₀, so it takes the paper's ratio to b₁
+        first_bonus = math.sqrt(2) * m.own_bonus(1, 0) if m.own_bonus else m.bonus
+        self.watch = monitor.make_watch(self.views, first_bonus, task.model, chains, self.is_tight)
 
-    def advance(self, world: World, steps: int) -> None:
-        loop = compile_loop(monitor.choose, monitor.learn)
-        loop(self.watch, self._rng, self.recent, world, 0.0, 1.0, steps)
-        self.steps += steps
+    def _loop(self) -> tuple[Any, Any]:
+        return compile_loop(monitor.choose, monitor.learn), self.watch
 
     def diagnostics(self) -> dict[str, float]:
         margins = {"margin/optimism": self.watch.recent[monitor.OPTIMISM]}

@@ -15,7 +15,7 @@ from olq_torch.reports.statistics import show_number
 from olq_torch.reports.tables import TextTable
 from olq_torch.sweeps.folder import read_stored
 
-FORMAT = 3
+FORMAT = 4
 SMALLER_BONUSES = "smaller-bonuses"
 
 _VERDICTS = (
@@ -55,6 +55,8 @@ def title(certificate: dict[str, Any]) -> str:
     if "bound" in certificate:
         return f"{certificate['name']}: how far the learned policy can be from the best"
     constants = "tight constants" if certificate["constants"] == "tight" else "paper's constants"
+    if changed := certificate["variant"]:
+        return f"{certificate['name']}: a variant of Algorithm 1, with its own {', '.join(changed)}"
     return f"{certificate['name']}: Algorithm 1 with the {constants}"
 
 
@@ -63,9 +65,11 @@ def setting(certificate: dict[str, Any]) -> str:
     facts = {"T": certificate["steps"]}
     if runs := certificate["runs"]:
         facts |= {"H": runs["horizon"], "H*": runs["span"], "C": runs["C"], "b": runs["bonus"]}
+        facts |= {"α": runs["step_size"]} if runs.get("step_size") else {}
     elif certificate["p"]:
         facts |= {"H": certificate["horizon"], "p": certificate["p"]}
-    constants = ", ".join(f"{name} = {show_number(value)}" for name, value in facts.items())
+    shown = {name: x if isinstance(x, str) else show_number(x) for name, x in facts.items()}
+    constants = ", ".join(f"{name} = {value}" for name, value in shown.items())
     return f"{certificate['states']:,} states, {certificate['actions']:,} actions, {constants}"
 
 

@@ -10,7 +10,7 @@ NOTATION = (
     r"$L$ is the Bellman operator, and $\bar L = (L + L^2 + \dots + L^H)/H$. $V^*$ is the optimal "
     r"bias, $ρ^*$ the optimal gain, and $H^*$ a bound on the span of $V^*$. $V^h$ and $Q^h$ are "
     r"the agent's values in head $h$, and $\bar{V}^ℓ$ is their average at the start of epoch $ℓ$. "
-    r"The $n$th visit to a pair gets the bonus $b/\sqrt{n + 1}$."
+    r"The $n$th visit to a pair gets the bonus $b/\sqrt{n + 1}$, unless $b$ is a function of yours."
 )
 
 _PAPERS = {

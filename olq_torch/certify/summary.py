@@ -27,11 +27,14 @@ def describe_runs(checks: Checks) -> dict[str, Any] | None:
         )
     except InputError:
         uniform = None
+    m = agent.tables
     return {
         "seeds": checks.seeds,
         "horizon": agent.options.horizon,
         "epochs": agent.options.epochs,
-        **{name: getattr(agent.tables, name) for name in ("C", "K", "bonus", "span")},
+        **{name: getattr(m, name) for name in ("C", "K", "span")},
+        "bonus": m.own_bonus.name if m.own_bonus else m.bonus,
+        "step_size": m.own_step_size.name if m.own_step_size else None,
         "gap_regret": mean_gap_regret(checks.trials),
         "uniform_regret": uniform,
     }
@@ -73,6 +76,11 @@ def _describe_smaller_bonuses(smaller: dict[str, Any]) -> str:
 def _guarantee(checks: Checks, assumption: Finding) -> str:
     agent, findings = checks.trials[0].agent, checks.findings
     options, chance = agent.options, f"{1 - agent.options.delta:g}"
+    if changed := options.departures():
+        return (
+            f"Nothing is guaranteed here: this is a variant, with its own {', '.join(changed)}, "
+            "and no proof covers it. Its optimism and its regret are only measured."
+        )
     if checks.is_tight:
         is_proved = agent.keeps_optimism and findings["bias-span"].verdict == "holds"
         optimism = (
@@ -83,8 +91,6 @@ def _guarantee(checks: Checks, assumption: Finding) -> str:
         )
     elif assumption.verdict != "holds":
         optimism = "Nothing is guaranteed here, since the paper's proofs rest on the assumption."
-    elif any(getattr(options, name) is not None for name in ("C", "K", "bonus", "span")):
-        optimism = "Nothing is guaranteed here: the paper's proofs are for its own constants."
     else:
         optimism = (
             f"The paper claims that Algorithm 1 stays optimistic with probability {chance}. Its "

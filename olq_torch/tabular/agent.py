@@ -46,6 +46,16 @@ class TabularOLQ(RecentActionAgent):
         return self.options.compiled
 
     @property
+    def _has_own_steps(self) -> bool:
+        """Whether a subclass has its own `choose` or `learn`."""
+        return (type(self).choose, type(self).learn) != (kernel.choose, kernel.learn)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether `practical.py` takes the steps. It knows nothing of a subclass's functions."""
+        return not (self.compiled or self._has_own_steps)
+
+    @property
     def notes(self) -> list[str]:
         return [
             "This is our practical setting, not the paper's algorithm. No regret bound "
@@ -98,6 +108,11 @@ class TabularOLQ(RecentActionAgent):
             epochs=EPOCH_RULES.index(o.epochs),
             average=AVERAGES.index(o.average),
             hard_reset=o.reset == "hard",
+            is_variant=None,
+            own_bonus=0,
+            own_step_size=0,
+            targets=np.zeros((0, 0, 0, 3)),
+            rejected=np.zeros(2),
             forgetting=0.0 if self.per_episode else o.forgetting,
             extra_span=extra_span,
             discount=o.discount if self.per_episode else 1.0,
@@ -139,7 +154,7 @@ class TabularOLQ(RecentActionAgent):
             excess = m.v.amax(dim=0) - self._hoped_return
             m.v.sub_(excess)
             m.q.sub_(excess[:-1])
-        self._renew_pace()
+        practical.renew_pace(m)
 
     def follow_actions(self, states: np.ndarray) -> None:
         m = self.views
@@ -156,7 +171,7 @@ class TabularOLQ(RecentActionAgent):
         if o.discount != before.discount and self.per_episode:
             self.expect_changes()
         self._renew_radius()
-        self._renew_pace()
+        practical.renew_pace(m)
 
     def expect_changes(self) -> None:
         """Old samples had other targets, so each estimate now counts as one."""
@@ -180,10 +195,16 @@ class TabularOLQ(RecentActionAgent):
         return (best / best.sum(axis=1, keepdims=True)).mean(axis=2)
 
     def diagnostics(self) -> dict[str, float]:
-        return readings.diagnostics(self.views, self.scale, self._sets.absent)
+        return self._read(readings.diagnostics)
 
     def histograms(self) -> dict[str, np.ndarray]:
-        return readings.histograms(self.views, self.scale, self._sets.absent)
+        return self._read(readings.histograms)
+
+    def _read(self, reading: Any) -> dict[str, Any]:
+        m = self.views._replace(own_bonus=self.tables.own_bonus)
+        if self._has_own_steps:  # its bonus is unknown
+            m = m._replace(bonus=0.0, own_bonus=0, confidence=0.0)
+        return reading(m, self.scale, self._sets.absent)
 
     @property
     def _has_only_costs(self) -> bool:
@@ -202,9 +223,6 @@ class TabularOLQ(RecentActionAgent):
         m = self.tables
         m.radius[:] = math.inf if m.confidence else 0.0
         m.radius[m.visits > 0] = practical.radius(m, m.visits > 0)
-
-    def _renew_pace(self) -> None:
-        practical.renew_pace(self.tables)
 
     def _change_scale(self, scale: RewardScale) -> None:
         if self.per_episode and _hope(scale) > _hope(self.scale):
@@ -225,23 +243,16 @@ class TabularOLQ(RecentActionAgent):
         if self.per_episode and self._hoped_return != hope:
             self._build()
 
-    def _load(self, state: dict[str, Any]) -> None:
-        super()._load(state)
-        if "pace" not in state["tables"]:  # format 1
-            self._renew_pace()
-
     def _choose(self, s: int) -> int:
-        if self.compiled:
-            return super()._choose(s)
-        return practical.choose(self.tables, s, self._rng)
+        return practical.choose(self.tables, s, self._rng) if self._is_plain else super()._choose(s)
 
     def _learn(self, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool) -> None:
         if r > self.views.rewards[HIGHEST]:  # only where no model gave the range
             self.views.rewards[HIGHEST] = r
-        if self.compiled:
-            super()._learn(s, a, r, s2, terminated, truncated)
-        else:
+        if self._is_plain:
             practical.learn(self.tables, s, a, r, s2, terminated)
+        else:
+            super()._learn(s, a, r, s2, terminated, truncated)
 
 
 def _hope(scale: RewardScale) -> float:

@@ -21,6 +21,14 @@ def bonus(n: Any, scale: Any) -> Any:
 
 
 @register_jitable
+def running_moments(mean: float, variance: float, x: float, n: float) -> tuple[float, float]:
+    """The mean and the variance of n samples, from those of the first n − 1, and the last, x."""
+    if n == 1:
+        return x, 0.0
+    return mean + (x - mean) / n, (1 - 1 / n) * (variance + (x - mean) * (x - mean) / n)
+
+
+@register_jitable
 def epoch_length(epoch: int, first: float, growth: float) -> int:
     """Steps in an epoch of the geometric schedule, counting epochs from 1."""
     return int(min(first * growth ** float(epoch - 1), 1e18))

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from olq_torch.core.errors import InputError
 from olq_torch.core.hints import seldom
 from olq_torch.core.jit import Table, hot, larger, smaller
 from olq_torch.core.random import below
 from olq_torch.core.simd import WIDTH, any_above, load, maximum, repeat, shift, store
-from olq_torch.tabular import epochs, formulas, heuristics
+from olq_torch.tabular import epochs, formulas, heuristics, variants
 from olq_torch.tabular.tables import GEOMETRIC, LAST, LOWEST, MEAN, RECORD, Tables
 
 
@@ -37,6 +38,11 @@ def learn(
     if seldom(terminated):
         m.ends[0] += 1
     alpha, b = formulas.step_size(n, m.C), formulas.bonus(n, m.bonus) if m.bonus else 0.0
+    has_own_bonus = m.is_variant is not None and m.own_bonus != 0
+    if m.is_variant is not None and m.own_step_size != 0:
+        alpha = _checked_call(m.own_step_size, n, 0.0, 1.0, m.rejected)
+    if has_own_bonus:
+        b = _own_bonus(m, s, a, H - 1, r + carry * m.v[s2, H])
     if m.confidence:
         if visits > 1:
             error = r + b + carry * m.v[s2, np.uint32(H)] - m.q[s, a, np.uint32(H - 1)]
@@ -47,7 +53,13 @@ def learn(
             radius = heuristics.radius(m.variance[s, a], n, m.log_term[s, a], prior)
             m.radius[s, a] = m.confidence * radius
     shared = (1 - alpha) * m.pace[0] / (m.pace[0] + state_visits)
-    if seldom(m.restricted[0]):  # two copies, so that the usual one has no tests of `missing`
+    if has_own_bonus:  # each head has its own variance, and so its own bonus
+        for h in range(H - 1, -1, -1):
+            if h < H - 1:
+                b = _own_bonus(m, s, a, h, r + carry * m.v[s2, h + 1])
+            target = r + b + carry * m.v[s2, h + 1]
+            _update_head(m.q, m.v, m.missing, True, s, a, h, target, alpha, shared)
+    elif seldom(m.restricted[0]):  # two copies, so that the usual one has no tests of `missing`
         _update_heads(m.q, m.v, m.missing, True, s, a, s2, r + b, carry, alpha, shared)
     else:
         _update_heads(m.q, m.v, m.missing, False, s, a, s2, r + b, carry, alpha, shared)
@@ -117,13 +129,49 @@ def _update_heads(
     while left > 0:
         left -= 1
         h = np.uint32(left)
-        error, top = reward + carry * v[s2, h + 1] - q[s, a, h], -np.inf
-        q[s, a, h] += alpha * error
-        for b in range(A):
-            q[s, b, h] += shared * error
-            if not (restricted and missing[s, b]):
-                top = larger(q[s, b, h], top)
-        v[s, h] = top
+        target = reward + carry * v[s2, h + 1]
+        _update_head(q, v, missing, restricted, s, a, h, target, alpha, shared)
+
+
+@hot
+def _update_head(
+    q: Table,
+    v: Table,
+    missing: Table,
+    restricted: bool,
+    s: int,
+    a: int,
+    h: Any,
+    target: float,
+    alpha: float,
+    shared: float,
+) -> None:
+    error, top = target - q[s, a, h], -np.inf
+    q[s, a, h] += alpha * error
+    for b in range(q.shape[1]):
+        q[s, b, h] += shared * error
+        if not (restricted and missing[s, b]):
+            top = larger(q[s, b, h], top)
+    v[s, h] = top
+
+
+@hot
+def _own_bonus(m: Tables, s: int, a: int, h: int, target: float) -> float:
+    """Add a target of head h to its running mean and variance, and return the head's bonus."""
+    n, (mean, variance, _) = m.counts[s, a], m.targets[s, a, h]
+    mean, variance = formulas.running_moments(mean, variance, target, n)
+    b = _checked_call(m.own_bonus, n, variance, 1e308, m.rejected)
+    m.targets[s, a, h, 0], m.targets[s, a, h, 1], m.targets[s, a, h, 2] = mean, variance, b
+    return b
+
+
+@hot
+def _checked_call(pointer: Any, n: float, variance: float, most: float, rejected: Table) -> float:
+    value = variants.call(pointer, n, variance)
+    if not 0 <= value <= most:
+        rejected[0], rejected[1] = n, variance
+        raise InputError("Your bonus or step_size gave a value outside its range, or failed.")
+    return value
 
 
 @hot

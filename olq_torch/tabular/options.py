@@ -1,11 +1,22 @@
 """Two settings of one algorithm: our practical default, and the paper's."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, field_serializer, field_validator
 
 from olq_torch.agents.rewards import AgentOptions
-from olq_torch.core.options import Count, Fraction, Horizon, NonNegative, Positive, Risk
+from olq_torch.core.imports import is_import_path
+from olq_torch.core.options import (
+    Count,
+    Fraction,
+    Horizon,
+    NonNegative,
+    Positive,
+    Risk,
+    is_placeholder,
+    plain_options,
+)
+from olq_torch.tabular.variants import PARAMETERS, OwnFunction
 
 Epochs = Literal["geometric", "record", "printed"]
 Average = Literal["last", "mean", "printed"]
@@ -84,7 +95,10 @@ class PaperOptions(PracticalOptions):
     C: Positive | None = None
     """The step size is (C+1)/(C+n). By default 2K(H+2)."""
     bonus: NonNegative | None = None
-    """b_n = bonus/√(n+1). By default 24·H*·√(C·ln(8SATH/δ))."""
+    """b_n = bonus/√(n+1), by default with 24·H*·√(C·ln(8SATH/δ)). Or a function
+    `bonus(n, variance)` that gives b_n, which a config names as `module:function`."""
+    step_size: Any = None
+    """A function `step_size(n)` that takes the place of (C+1)/(C+n), given in the same way."""
     epochs: Epochs = "record"
     epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.05
     average: Average = "mean"
@@ -94,3 +108,51 @@ class PaperOptions(PracticalOptions):
     forgetting: NonNegative = 0.0
     discount: Fraction = 1.0
     hope_factor: NonNegative = 0.0
+
+    @field_validator("bonus", "step_size", mode="wrap")
+    @classmethod
+    def _allow_functions(cls, value: Any, as_declared: Any, field: Any) -> Any:
+        if value is None or is_function(value):
+            return value
+        if field.field_name == "step_size":
+            raise ValueError("it should be a function of n, or 'module:function'")
+        if isinstance(value, str):
+            raise ValueError("it should be a number, a function, or 'module:function'")
+        return as_declared(value)
+
+    @field_serializer("bonus", "step_size")
+    def _name_functions(self, value: Any) -> Any:
+        return value.name if isinstance(value, OwnFunction) else plain_options({"": value})[""]
+
+    def own_functions(self) -> dict[str, OwnFunction]:
+        """Checked, by option. Agents that are given these share them, and so compile them once."""
+        given = {key: getattr(self, key) for key in PARAMETERS}
+        return {
+            key: x if isinstance(x, OwnFunction) else OwnFunction(key, x)
+            for key, x in given.items()
+            if is_function(x)
+        }
+
+    def departures(self) -> list[str]:
+        """The options in which this differs from the setting that a proof is about."""
+        if self.constants == "tight":
+            allowed: dict[str, Any] = {"C": (None, 1), "K": (None, 1)}
+        else:  # the paper's claims are also for its text as printed
+            allowed = {"C": (None,), "K": (None,), "span": (None,)}
+            allowed |= {"epochs": ("record", "printed"), "average": ("mean", "printed")}
+        for key in (
+            "bonus",
+            "step_size",
+            "epochs",
+            "average",
+            "reset",
+            "confidence",
+            "shared_step",
+        ):
+            allowed.setdefault(key, (type(self).model_fields[key].default,))
+        return [key for key, values in allowed.items() if getattr(self, key) not in values]
+
+
+def is_function(value: Any) -> bool:
+    """Whether an option's value is a function, names one, or stands for one that was not stored."""
+    return callable(value) or is_import_path(value) or is_placeholder(value)

@@ -17,6 +17,7 @@ def is_algorithm_1(m: Tables) -> bool:
         (m.epochs, m.average) == (RECORD, MEAN)
         and m.hard_reset
         and not (m.confidence or m.shared_step or m.per_episode)
+        and not (m.own_bonus or m.own_step_size)
     )
 
 
@@ -49,19 +50,26 @@ def _update(m: Tables, s: int, a: int, r: float, s2: int, carry: float) -> None:
     H = m.q.shape[2]
     m.counts[s, a] += 1
     m.state_counts[s] += 1
-    alpha, b = formulas.step_size(m.counts[s, a], m.C), formulas.bonus(m.counts[s, a], m.bonus)
-
-    if m.confidence:  # a bonus that follows the variance of the targets
-        if m.visits[s, a] > 1:
-            error = r + b + carry * m.v[s2, H] - m.q[s, a, H - 1]
-            m.variance[s, a] += alpha * (error**2 - m.variance[s, a])
-            m.rewards[LOWEST] = min(m.rewards[LOWEST].item(), r)
-        if heuristics.radius_is_due(int(m.visits[s, a])):
-            m.radius[s, a] = radius(m, (s, a))
+    n = m.counts[s, a]
+    alpha = m.own_step_size(n) if m.own_step_size else formulas.step_size(n, m.C)
     shared = (1 - alpha) * m.pace / (m.pace + m.state_visits[s])
 
     for h in reversed(range(H)):
-        error = r + b + carry * m.v[s2, h + 1] - m.q[s, a, h]
+        following = carry * m.v[s2, h + 1]
+        if m.own_bonus:
+            mean, variance, _ = m.targets[s, a, h].tolist()
+            moments = formulas.running_moments(mean, variance, r + following.item(), n.item())
+            b = m.own_bonus(n, moments[1])
+            m.targets[s, a, h] = m.targets.new_tensor([*moments, b])
+        else:
+            b = formulas.bonus(n, m.bonus)
+        error = r + b + following - m.q[s, a, h]
+        if m.confidence and h == H - 1:  # a radius that follows the variance of the targets
+            if m.visits[s, a] > 1:
+                m.variance[s, a] += alpha * (error**2 - m.variance[s, a])
+                m.rewards[LOWEST] = min(m.rewards[LOWEST].item(), r)
+            if heuristics.radius_is_due(int(m.visits[s, a])):
+                m.radius[s, a] = radius(m, (s, a))
         m.q[s, a, h] += alpha * error
         m.q[s, :, h] += shared * error  # all actions follow the state's value
         m.v[s, h] = m.q[s, ~m.missing[s], h].max()

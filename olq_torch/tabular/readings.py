@@ -33,7 +33,7 @@ def diagnostics(m: Tables, scale: RewardScale, absent: np.ndarray) -> dict[str, 
         split = (choices != choices[:, :1]).any(axis=1)
         numbers["head_disagreement"] = np.count_nonzero(split) / len(states)
     weights = visits.take(states, axis=0)
-    if (m.bonus or m.confidence) and (total := weights.sum()):
+    if _has_bonus(m) and (total := weights.sum()):
         tried = weights > 0
         numbers["bonus"] = float(_bonuses(m, scale, states)[tried] @ weights[tried] / total)
     return numbers
@@ -46,7 +46,7 @@ def histograms(m: Tables, scale: RewardScale, absent: np.ndarray) -> dict[str, n
         return {}
     q = _spread(_values(m, scale, states)[tried], MOST_VALUES // len(_heads(m)))
     values = {"q": q.ravel()}
-    if m.bonus or m.confidence:
+    if _has_bonus(m):
         values["bonus"] = _spread(_bonuses(m, scale, states)[tried], MOST_VALUES)
     return values
 
@@ -68,6 +68,12 @@ def _values(m: Tables, scale: RewardScale, states: np.ndarray) -> np.ndarray:
     return m.q[states][..., heads] / scale.factor + scale.offset * (m.q.shape[2] - heads)
 
 
+def _has_bonus(m: Tables) -> bool:
+    return bool(m.bonus or m.own_bonus or m.confidence)
+
+
 def _bonuses(m: Tables, scale: RewardScale, states: np.ndarray) -> np.ndarray:
     added = formulas.bonus(m.counts.take(states, axis=0), m.bonus) if m.bonus else 0.0
+    if m.own_bonus:  # the latest, as a mean over the heads
+        added = m.targets[states, ..., -1].mean(axis=-1)
     return (added + m.radius.take(states, axis=0)) / scale.factor

@@ -1,6 +1,6 @@
 """Algorithm 1 in plain torch, with the pseudocode's line numbers. `kernel.py` is its fast twin.
 
-It has our two repairs, on lines 17 and 19, and nothing else. Lines 1 and 2 are in `agent.py`.
+It has our two repairs, on lines 17 and 19, and nothing else. Line 1 is in `paper.py`.
 Index 0 is the head h = 1, and `v[:, H]` is V^{H+1}.
 """
 

@@ -1,13 +1,13 @@
 """The state and the constants of tabular OLQ, as both ways of stepping it see them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from olq_torch.core.jit import Table
 
 EPOCH_RULES = ("geometric", "record", "printed")
-GEOMETRIC, RECORD, PRINTED_RULE = range(3)
+GEOMETRIC, RECORD = range(2)
 AVERAGES = ("last", "mean", "printed")
-LAST, MEAN, PRINTED_AVERAGE = range(3)
+LAST, MEAN = range(2)
 LOWEST, HIGHEST = range(2)
 
 
@@ -31,6 +31,13 @@ class Tables(NamedTuple):
     epochs: int
     average: int
     hard_reset: bool
+
+    # A variant. Each function is an `OwnFunction` in Python, its address in compiled code, or 0.
+    is_variant: Any  # True or None. The type tells the compiler, so others pay nothing for these.
+    own_bonus: Any
+    own_step_size: Any
+    targets: Table  # [S, A, H, 3]: their mean and variance, and the latest bonus. For `own_bonus`.
+    rejected: Table  # the n and variance at which compiled code last refused a function's value
 
     # The practical setting. With these constants at 0 (the discount at 1), none has any effect.
     visits: Table  # [S, A], over the whole run

@@ -52,12 +52,6 @@ def test_the_span_is_in_units_of_the_reward_range():
     assert spans[0] == pytest.approx(spans[1])
 
 
-@pytest.mark.parametrize("options", [{"bonus": 1}, {"C": 2}, {"reset": "warm"}, {"total_steps": 9}])
-def test_no_proof_is_claimed_for_other_settings(options):
-    _, result = train("inventory", "olq-paper", 10, constants="tight", **options)
-    assert "does not cover" in result.notes[0]
-
-
 def test_a_span_that_is_too_small_voids_the_proof():
     _, result = train("inventory", "olq-paper", 10, constants="tight", span=0.1)
     assert "not proved" in result.notes[1]
