@@ -141,8 +141,6 @@ def _notes(model: FiniteMDP, checks: Checks, given: PaperOptions) -> list[str]:
         )
     if checks.is_tight and checks.trials and given.span is None:
         notes.append("H* is an input, as in the paper. The runs were given the true span of V*.")
-    if changed := given.departures():
-        notes.append(f"You set {', '.join(changed)}, so a violation need not be the proof's fault.")
     if checks.findings["assumption"].verdict == "violated" and given.p:
         notes.append("The given p is false, and the other claims were checked as if it were true.")
     return notes

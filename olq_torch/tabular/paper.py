@@ -64,6 +64,8 @@ class PaperOLQ(TabularOLQ):
                 f"A variant of Algorithm 1, with its own {', '.join(changed)}. The proof of "
                 "optimism does not cover it; `olq certify` checks it on this MDP."
             )
+            if not (self.is_tight or o.C):
+                note += f" It keeps the paper's C = {m.C:,.0f}, so its epochs are very short."
         elif self.keeps_optimism:
             note = (
                 f"Algorithm 1 with tight constants: C = 1, H = {o.horizon} and a bonus of "
