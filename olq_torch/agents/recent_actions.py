@@ -16,10 +16,10 @@ from olq_torch.agents.votes import (
     CHOICES,
     NONE,
     RecentActions,
+    guessed_scores,
     latest_votes,
     new_recent_actions,
     note_choice,
-    ways_back,
 )
 from olq_torch.envs.spaces import Space
 
@@ -108,7 +108,7 @@ class RecentActionAgent(CompiledAgent):
     def _fallback_scores(self, states: slice) -> np.ndarray:
         scores = np.where(self.tried(states), self.preferences(states).numpy(), -np.inf)
         if (new := self._is_new(states)).any():
-            scores[new] = ways_back(self.recent)
+            scores[new] = guessed_scores(self.recent)
         return scores
 
     def _votes(self, states: slice) -> np.ndarray:

@@ -9,7 +9,7 @@ from olq_torch.agents.rewards import RewardScale, range_note
 from olq_torch.envs.spaces import Space
 from olq_torch.envs.task import Task
 
-PATIENCE = 200  # steps for each state-action pair, before very small rewards are believed
+STEPS_PER_PAIR = 200  # after these, a reward range far narrower than 1 is accepted
 
 
 class ScaledLearner(Learner):
@@ -62,7 +62,7 @@ class ScaledLearner(Learner):
         """Keep the scale true to what has been seen.
 
         The best reward so far may be far from the best there is, so an unknown range is taken
-        to be at least 1 wide, until patience shows that rewards really are that small.
+        to be at least 1 wide, until many steps show that rewards really are smaller.
         """
         self._note_rewards(reward, reward)
         if self.steps == 0 and not self.options.reward_range:
@@ -71,7 +71,7 @@ class ScaledLearner(Learner):
         if terminated and not scale.per_episode:
             scale = scale._replace(per_episode=True)
         is_tiny = 0 < scale.high - scale.low < scale.least_width / 10
-        if is_tiny and self.steps >= PATIENCE * pairs:
+        if is_tiny and self.steps >= STEPS_PER_PAIR * pairs:
             self._narrow_to(scale._replace(least_width=0.0))
         elif scale is not self.scale:
             self._change_scale(scale)

@@ -53,8 +53,8 @@ def latest_votes(recent: RecentActions, states: slice) -> np.ndarray:
     return recent.votes[states] + float(recent.clock[CHOICES]) ** 4 * is_latest
 
 
-def ways_back(recent: RecentActions) -> np.ndarray:
-    """[A]: scores for a new state. Those found last resemble it, and were left for older ones."""
+def guessed_scores(recent: RecentActions) -> np.ndarray:
+    """[A]: scores for an unvisited state, from the actions that left the states found last."""
     known = np.flatnonzero(recent.latest != NONE)
     found = np.where(recent.found == NONE, recent.clock[CHOICES], recent.found)[known]
     recency = np.unique(-found, return_inverse=True)[1]

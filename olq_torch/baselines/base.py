@@ -131,9 +131,6 @@ class EpisodicBaseline(StepwiseBaseline):
         o = self.options
         return {"c": 1.0, "iota": math.log(self.pairs * o.total_steps / o.delta)}
 
-    def optimistic_tables(self) -> dict[str, Any]:
-        return {**self.stepwise_tables(), **self.constants()}
-
 
 def spread_over(chances: np.ndarray, absent: np.ndarray) -> np.ndarray:
     """Rows of `chances` without their absent actions. A newly found one gets an even share."""

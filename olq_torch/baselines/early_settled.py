@@ -71,12 +71,13 @@ class EarlySettled(EpisodicBaseline):
     tuned: ClassVar = {"c": 0.2, "iota": 1.0}
 
     def make_tables(self) -> Tables:
-        shared, H = self.optimistic_tables(), self.options.horizon
+        shared, H = self.stepwise_tables(), self.options.horizon
         moments = [
             f"{of}_{kind}" for of in ("reference", "advantage") for kind in ("mean", "square")
         ]
         return Tables(
             **shared,
+            **self.constants(),
             **{name: self.per_pair() for name in ("q_lower", "spread", *moments)},
             q_upper=self.per_pair(H),
             q_reference=self.per_pair(H),

@@ -1,6 +1,6 @@
 """The values of one policy in a sparse model, for policy iteration in compiled code.
 
-The models that planners draw or dream up are nearly reducible. Value iteration then needs
+The models that planners sample or build are nearly reducible. Value iteration then needs
 thousands of sweeps, where GMRES needs some dozens and never more than S. SciPy's cannot be called
 from compiled code.
 """
@@ -55,7 +55,7 @@ def correct_values(rows: Rows, picked: Table, discount: float, rise: Table, v: T
     `rise` is what one backup under that policy adds to v. Per step, values have no level: v[0]
     stays as it is, and the first unknown is the gain instead. State S is termination, worth 0.
     """
-    S, carry = len(rise), min(discount, NEARLY_ONE)
+    S, gamma = len(rise), min(discount, NEARLY_ONE)
     basis, columns = np.empty((S + 1, S)), np.empty((S, S + 1))
     x, residuals, turns = np.zeros(S + 1), np.zeros(S + 1), np.empty((S, 2))
     for s in range(S):
@@ -67,7 +67,7 @@ def correct_values(rows: Rows, picked: Table, discount: float, rise: Table, v: T
             x[s] = basis[k, s]
         gain, x[0] = (x[0], 0.0) if discount == 1 else (0.0, x[0])
         for s in range(S):
-            basis[k + 1, s] = x[s] + gain - carry * expectation(rows, picked[s], x)
+            basis[k + 1, s] = x[s] + gain - gamma * expectation(rows, picked[s], x)
         _orthonormalise(basis, k + 1, columns[k])
         _rotate(columns[k], k, turns, residuals)
         k += 1

@@ -65,9 +65,9 @@ class UcbBernstein(EpisodicBaseline):
         return {**super().theory(), "c2": 1.0}
 
     def make_tables(self) -> Tables:
-        shared = self.optimistic_tables()
         return Tables(
-            **shared,
+            **self.stepwise_tables(),
+            **self.constants(),
             sums=self.per_pair(),
             squares=self.per_pair(),
             beta=self.per_pair(),

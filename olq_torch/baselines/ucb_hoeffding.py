@@ -38,4 +38,4 @@ class UcbHoeffding(EpisodicBaseline):
     tuned: ClassVar = {"c": 0.1, "iota": 1.0}
 
     def make_tables(self) -> Tables:
-        return Tables(**self.optimistic_tables())
+        return Tables(**self.stepwise_tables(), **self.constants())

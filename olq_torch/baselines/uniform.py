@@ -1,7 +1,7 @@
 """Uniformly random play: the floor of every comparison."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,8 +25,8 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 
 
 @hot
-def learn(
-    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
+def learn_nothing(
+    m: Any, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
 ) -> None:
     pass
 
@@ -34,7 +34,7 @@ def learn(
 class Uniform(CompiledAgent):
     """Uniformly random play, also when asked to be greedy."""
 
-    choose, learn = staticmethod(choose), staticmethod(learn)
+    choose, learn = staticmethod(choose), staticmethod(learn_nothing)
 
     def make_tables(self) -> Tables:
         return Tables(self.actions, missing=self.missing_actions, restricted=self._sets.restricted)

@@ -17,7 +17,7 @@ from olq_torch.certify.verdict import (
 from olq_torch.core import limits
 from olq_torch.mdp.model import FiniteMDP
 from olq_torch.mdp.operators import span
-from olq_torch.mdp.solving import hitting, reach
+from olq_torch.mdp.solving import hitting
 from olq_torch.mdp.solving.chains import evaluate_policy
 from olq_torch.mdp.solving.frequent import Search, candidate_states
 from olq_torch.mdp.solving.linear import DIRECT_STATES
@@ -59,14 +59,14 @@ def check_assumption(premise: Premise, found: Search) -> Finding:
 
 def _violation(premise: Premise, chance: float) -> Finding:
     mdp, s0, H, p = premise
-    safe = reach.avoiding_actions(mdp, s0)
+    safe = hitting.avoiding_actions(mdp, s0)
     if safe.any():
         start = safe.any(axis=1).argmax()
         policy = [(1 * safe + mdp.available).argmax(axis=1).tolist()]
         how = "a stationary policy avoids it for ever"
     else:  # one row of actions for each of the H steps
         policy = []
-        for values in itertools.islice(reach.reach_values(mdp, np.array([s0])), H):
+        for values in itertools.islice(hitting.reach_values(mdp, np.array([s0])), H):
             policy.insert(0, values[..., 0].argmin(axis=1).tolist())
             start = values.min(axis=(1, 2)).argmin()
         how = f"a policy visits it within {H} steps with chance only {chance:.6g}"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ def certify_claims(
         parts["notes"].append(task.why_no_model)
         certificate = {"format": FORMAT, "name": name, **parts}
         if out:
-            _store_bound(Path(out), certificate, agent)
+            _store(Path(out), certificate, lambda folder: store_policy(agent, folder))
         return certificate
 
     given = _checked_options(options)
@@ -92,7 +93,7 @@ def certify_claims(
         "measurements": measurements,
     }
     if out:
-        _store(Path(out), certificate, checks.trials)
+        _store(Path(out), certificate, lambda folder: _log(folder, certificate, checks.trials))
     return certificate
 
 
@@ -146,30 +147,23 @@ def _notes(model: FiniteMDP, checks: Checks, given: PaperOptions) -> list[str]:
     return notes
 
 
-def _store_bound(out: Path, certificate: dict[str, Any], agent: Any) -> None:
+def _store(out: Path, certificate: dict[str, Any], write_rest: Callable[[Path], None]) -> None:
     with exclusive(out):
         check_unused(out, *_FILES)
-        store_policy(agent, out)
+        write_rest(out)
         write_json(out / "certificate.json", certificate)
         write_certificate_page(certificate, out)
 
 
-def _store(out: Path, certificate: dict[str, Any], trials: list[observed.Trial]) -> None:
-    margins = {
-        f"margin/claims/{name}": claim["margin"]
-        for name, claim in certificate["claims"].items()
-        if claim["margin"] is not None
-    }
-    with exclusive(out):
-        check_unused(out, *_FILES)
-        write_json(out / "certificate.json", certificate)
-        folder = out / "runs" / "certify"
-        for _, result in trials:
-            with Board(folder / f"seed-{result.seed}") as board:
-                board.add(result.rows)
-        with Board(folder) as board:
-            board.add([{"step": certificate["steps"], **margins}])
-            if deep := certificate["measurements"].get("deep-optimism"):
-                points = zip(deep["series"]["step"], deep["series"]["margin"], strict=True)
-                board.add([{"step": step, "margin/deep_optimism": x} for step, x in points])
-        write_certificate_page(certificate, out)
+def _log(out: Path, certificate: dict[str, Any], trials: list[observed.Trial]) -> None:
+    """TensorBoard events of each seed's run, and of the claims' margins."""
+    folder, claims = out / "runs" / "certify", certificate["claims"].items()
+    for _, result in trials:
+        with Board(folder / f"seed-{result.seed}") as board:
+            board.add(result.rows)
+    margins = {f"margin/claims/{k}": x["margin"] for k, x in claims if x["margin"] is not None}
+    with Board(folder) as board:
+        board.add([{"step": certificate["steps"], **margins}])
+        if deep := certificate["measurements"].get("deep-optimism"):
+            points = zip(deep["series"]["step"], deep["series"]["margin"], strict=True)
+            board.add([{"step": step, "margin/deep_optimism": x} for step, x in points])

@@ -106,16 +106,10 @@ def learn(
 
 @hot
 def _note(
-    w: Watch,
-    claim: int,
-    margin: float,
-    epoch: int,
-    s: int,
-    h: int,
-    k: int,
-    value: float,
-    bound: float,
+    w: Watch, claim: int, epoch: int, s: int, h: int, k: int, value: float, bound: float
 ) -> None:
+    """Keep the claim's least margin, and where it was. Only optimism's bound is a lower one."""
+    margin = value - bound if claim == OPTIMISM else bound - value
     if margin < w.recent[claim]:
         if -ROUNDING * abs(value) < margin < 0:
             margin = 0.0
@@ -133,7 +127,7 @@ def _check_optimism(w: Watch, s: int) -> None:
     c = max(0, (m.epoch[0] - w.period - 1) // w.period) % len(w.age)
     for h in range(H + (w.age[c] > 0)):  # index H is V̄ itself, which for k = 0 is the bound
         value, bound = m.v[s, h], w.ideal[c, s, h]
-        _note(w, OPTIMISM, value - bound, m.epoch[0], s, h, w.age[c], value, bound)
+        _note(w, OPTIMISM, m.epoch[0], s, h, w.age[c], value, bound)
 
 
 @hot
@@ -143,9 +137,9 @@ def _check_upper_bound(w: Watch, s: int) -> None:
         for h in range(H + (w.age[c] > 0)):
             exact = w.backup[c, s, w.greedy[s, h], h] if h < H else w.base[c, s]
             value, bound = m.v[s, h], exact + 4 * w.g[c, s, h]
-            _note(w, UPPER_BOUND, bound - value, m.epoch[0], s, h, w.age[c], value, bound)
+            _note(w, UPPER_BOUND, m.epoch[0], s, h, w.age[c], value, bound)
             most = w.top[c] + H - h
-            _note(w, CEILING, bound - most, m.epoch[0], s, h, w.age[c], most, bound)
+            _note(w, CEILING, m.epoch[0], s, h, w.age[c], most, bound)
             w.g_sums[c, s] += w.g[c, s, h] / H if h < H else 0.0
 
 
@@ -185,7 +179,7 @@ def _check_growth(w: Watch, epoch: int) -> None:
     for s in range(w.visits.shape[1] if epoch > 1 else 0):
         # A count is a whole number, so it may pass (1 + 1/C) times the last by up to one.
         value, bound = float(w.visits[0, s]), np.floor((1 + 1 / w.agent.C) * w.visits[1, s]) + 1
-        _note(w, GROWTH, bound - value, epoch, s, 0, 0, value, bound)
+        _note(w, GROWTH, epoch, s, 0, 0, value, bound)
 
 
 @hot

@@ -154,10 +154,8 @@ def check_regret_bound(
     premise: Premise, regrets: dict[int, float], steps: int, delta: float
 ) -> Finding:
     """`regrets` maps each seed to its measured regret."""
-    seed, bound = (
-        max(regrets, key=regrets.__getitem__),
-        theorem_bound(premise, max(steps, 3), delta),
-    )
+    seed = max(regrets, key=regrets.__getitem__)
+    bound = theorem_bound(premise, max(steps, 3), delta)
     detail = (
         f"The worst regret is {regrets[seed]:,.1f}; the theorem's expression is {bound:.3g}, "
         "with 1 for its unstated constant."

@@ -8,6 +8,7 @@ import torch
 
 from olq_torch.agents.compiled import CompiledAgent
 from olq_torch.agents.registry import make_agent
+from olq_torch.baselines.uniform import learn_nothing
 from olq_torch.certify.verdict import OBSERVED, Finding, Premise, judge
 from olq_torch.core.errors import InputError
 from olq_torch.core.jit import Table, hot
@@ -34,17 +35,10 @@ def choose(m: Tables, s: int, rng: Table) -> int:
     return categorical(rng, m.probabilities[s])
 
 
-@hot
-def learn(
-    m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
-) -> None:
-    pass
-
-
 class StationaryPolicy(CompiledAgent):
     """An agent that samples from `probabilities` [S, A] and never learns."""
 
-    choose, learn = staticmethod(choose), staticmethod(learn)
+    choose, learn = staticmethod(choose), staticmethod(learn_nothing)
     estimated_gain: float
 
     def __init__(
@@ -87,17 +81,17 @@ def pac_policy(
         learner: Any = make_agent(agent, *spaces, derive_seed(seed, repeat, 0), **options)
         learner.prepare(task, steps)  # its constants are for all the steps, however soon it stops
         if drawn := int(rng.integers(steps)):
-            _play(env, learner, drawn)
+            run_briefly(env, learner, drawn)
         policy = StationaryPolicy(*spaces, derive_seed(seed, repeat, 1), learner.mixed_policy())
-        policy.estimated_gain = _play(env, policy, steps) / steps
+        policy.estimated_gain = run_briefly(env, policy, steps) / steps
         candidates.append(policy)
     return max(candidates, key=lambda policy: policy.estimated_gain)
 
 
-def _play(env: Any, agent: CompiledAgent, steps: int) -> float:
-    """The total reward. Curves and evaluation are of no use here, so they are kept short."""
-    brief: dict[str, Any] = {"log_every": steps, "eval_episodes": 1, "eval_steps": 1}
-    return run(env, agent, steps, objective="per-step", **brief).total_reward
+def run_briefly(env: Any, agent: Any, steps: int, **options: Any) -> float:
+    """The total reward of a per-step run, with as little logging and evaluation as there can be."""
+    options |= {"log_every": steps, "eval_episodes": 1, "eval_steps": 1}
+    return run(env, agent, steps, objective="per-step", **options).total_reward
 
 
 def check_pac(

@@ -74,7 +74,7 @@ def margin_figures(certificate: dict[str, Any]) -> Iterator[tuple[str, Any]]:
                 axes.set_title(title, loc="left", fontweight="bold")
                 plot(axes, series)
             yield kind, figure
-    if series := claims.get("gap-bound", {}).get("series"):  # earlier formats lack the claim
+    if series := claims.get("gap-bound", {}).get("series"):
         yield "bounds", bounds_figure(series)
 
 

@@ -5,11 +5,8 @@ from olq_torch.mdp.operators import averaged_bellman, bellman, project, span
 from olq_torch.mdp.reading.files import load_mdp
 from olq_torch.mdp.solving.chains import policy_gain
 from olq_torch.mdp.solving.episodic import reduce_episodic
-from olq_torch.mdp.solving.hitting import (
-    find_frequent_state,
-    hitting_probability,
-    worst_hitting_time,
-)
+from olq_torch.mdp.solving.frequent import find_frequent_state
+from olq_torch.mdp.solving.hitting import hitting_probability, worst_hitting_time
 from olq_torch.mdp.solving.solver import solve
 
 __all__ = [

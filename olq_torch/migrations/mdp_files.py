@@ -11,11 +11,10 @@ from typing import Any
 
 from olq_torch.core.errors import InputError, brief
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.reading import spellings
 from olq_torch.mdp.reading.fields import from_fields
 from olq_torch.mdp.reading.files import load_mdp, read_mdp
-from olq_torch.mdp.reading.sheet import Record, read_sheet
-from olq_torch.mdp.reading.table import model_of, number_cells
+from olq_torch.mdp.reading.sheet import Record, Sheet, read_sheet
+from olq_torch.mdp.reading.table import model_of
 
 _KEYS = (
     *("format", "P", "R", "state", "action", "next_state", "probability", "reward"),
@@ -35,9 +34,23 @@ def load_mdp_of_format_1(path: Path, encoding: str | None = None) -> FiniteMDP:
 def _parse_table(text: str) -> FiniteMDP:
     """No column could end an episode, and only letter case was ignored in names."""
     sheet = read_sheet(text, _comment_lines, find_ends=lambda *_: None)
-    numbers = _read_numbers(*number_cells(sheet))
-    spellings.fold_case(sheet)
+    rows = sheet.rows[::-1]  # it went through the cells from the last
+    numbers = _read_numbers(
+        *({getattr(x, key): x.line for x in rows} for key in ("chance", "reward"))
+    )
+    _fold_case(sheet)
     return model_of(sheet, numbers)
+
+
+def _fold_case(sheet: Sheet) -> None:
+    """Merge all names that differ only in case."""
+    states: dict[str, str] = {}
+    actions: dict[str, str] = {}
+    for row in sheet.rows:
+        row.state = states.setdefault(row.state.casefold(), row.state)
+        row.action = actions.setdefault(row.action.casefold(), row.action)
+    for row in sheet.rows:
+        row.target = states.get(row.target.casefold(), row.target)
 
 
 def _comment_lines(header: list[str], records: list[Record]) -> set[int]:

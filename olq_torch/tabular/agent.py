@@ -12,7 +12,7 @@ from olq_torch.tabular import kernel, practical, readings
 from olq_torch.tabular.options import PracticalOptions
 from olq_torch.tabular.tables import AVERAGES, EPOCH_RULES, HIGHEST, LOWEST, Tables
 
-EPISODE_STEPS = 20.0  # a return travels back through a whole episode, however small its span
+EPISODE_STEPS = 20.0  # added to the shared step's span: values must cross a whole episode
 HEADROOM = 3.0  # where no range is known, the best reward so far need not be the best there is
 _PASSED_ON = (
     *("confidence", "prior", "prior_per_span", "shared_step"),
@@ -148,7 +148,7 @@ class TabularOLQ(RecentActionAgent):
         self.follow_actions(np.arange(self.states))
 
     def expect_terminations(self) -> None:
-        """Levels were arbitrary until now. Put each head's best at a return worth hoping for."""
+        """Shift each head so that its largest value is the hoped return. Until now, any level did."""
         m = self.tables
         if not m.hard_reset:
             excess = m.v.amax(dim=0) - self._hoped_return
@@ -174,7 +174,7 @@ class TabularOLQ(RecentActionAgent):
         practical.renew_pace(m)
 
     def expect_changes(self) -> None:
-        """Old samples had other targets, so each estimate now counts as one."""
+        """Cut the counts to 1, since the old samples had other targets."""
         super().expect_changes()
         if not self.tables.hard_reset:
             self.tables.counts.clamp_(max=1.0)
@@ -212,7 +212,7 @@ class TabularOLQ(RecentActionAgent):
 
     @property
     def _best_reward(self) -> float:
-        """The top of the range, in scaled rewards. Per episode, the end pays 0 ever after."""
+        """The top of the range, in scaled rewards. Per episode, at least the 0 after the end."""
         return self._hoped_return if self.per_episode else 1.0
 
     @property

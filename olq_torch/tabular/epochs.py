@@ -56,7 +56,7 @@ def end_epoch(m: Tables) -> None:
             drift, total = drift + weight * change * m.trend[s], total + weight
             for a in range(A if m.hope[0] and change < 0 else 0):
                 n = larger(m.counts[s, a], 1.0)
-                m.variance[s, a] = heuristics.doubted_variance(m.variance[s, a], -change, n)
+                m.variance[s, a] = heuristics.widened_variance(m.variance[s, a], -change, n)
             m.trend[s] = heuristics.TREND_DECAY * m.trend[s] + change
         drift = m.forgetting * larger(drift / total, 0.0)
         for s in range(S):
@@ -64,25 +64,25 @@ def end_epoch(m: Tables) -> None:
                 n, variance = m.counts[s, a], m.variance[s, a]
                 m.counts[s, a] = heuristics.remembered_count(n, variance, drift, m.unit[0])
 
-    outlook = heuristics.outlook(steps, m.ends[0], m.discount)
+    length = heuristics.effective_horizon(steps, m.ends[0], m.discount)
     if m.hope_factor:
-        _raise_hope(m, m.earned[0] / steps * outlook)
+        _raise_hope(m, m.earned[0] / steps * length)
     low, high = math.inf, -math.inf
     for s in range(S):
         if m.state_visits[s]:
             low, high = smaller(m.v[s, H], low), larger(m.v[s, H], high)
     m.v_span[0] = high - low
     if m.hope[0] and m.ends[0]:
-        m.unit[0] = heuristics.stake(high)
-    extra_span = larger(2 * outlook if m.hope[0] else 0.0, m.extra_span)
+        m.unit[0] = heuristics.return_unit(high)
+    extra_span = larger(2 * length if m.hope[0] else 0.0, m.extra_span)
     m.pace[0] = m.shared_step * ((high - low) / m.unit[0] + extra_span)
     prior = heuristics.prior_variance(m.unit[0], m.v_span[0], m.prior, m.prior_per_span)
-    patience = heuristics.patience(steps / S)
+    time_term = heuristics.time_term(steps / S)
     for s in range(S):
         for a in range(A if m.confidence else 0):
             if m.visits[s, a]:
-                neglect = m.state_visits[s] / math.sqrt(m.visits[s, a])
-                m.log_term[s, a] = math.log1p(neglect) + patience
+                ratio = m.state_visits[s] / math.sqrt(m.visits[s, a])
+                m.log_term[s, a] = math.log1p(ratio) + time_term
                 evidence = m.variance[s, a], larger(m.counts[s, a], 1.0), m.log_term[s, a]
                 m.radius[s, a] = m.confidence * heuristics.radius(*evidence, prior)
         record = m.earlier_counts[s] if m.epochs == RECORD else 0.0

@@ -1,5 +1,6 @@
 """The formulas of our practical setting. None is in the paper.
 
+The *hope* is the optimistic value from which an episodic learner starts, or starts again.
 Each is plain arithmetic, so that it takes numbers or tensors and Numba can inline it.
 """
 
@@ -8,14 +9,14 @@ from typing import Any
 from numba.extending import register_jitable
 
 TREND_DECAY = 0.7  # each epoch
-VARIANCE_FLOOR = 0.05  # or any drift at all would wipe out the count of a noiseless pair
+VARIANCE_FLOOR = 0.05  # without it, any drift would reset the count of a noiseless pair
 UNIT_MARGIN = 3.0  # the unit shrinks only if recent rewards fill under a third of the range
 ROUNDING = 1e-15
 LONGEST_OUTLOOK = 1000.0  # steps, so that a hope is finite with no discount too
 
 
 @register_jitable
-def patience(mean_visits: Any) -> Any:
+def time_term(mean_visits: Any) -> Any:
     """Added to the radius's logarithm. It keeps growing, so that dropped actions are retried."""
     return (mean_visits / 20_000) ** 0.4
 
@@ -35,14 +36,14 @@ def radius_is_due(visits: int) -> bool:
 
 @register_jitable
 def prior_variance(unit: Any, span: Any, base: float, per_span: float) -> Any:
-    """Targets can differ by the rewards at stake plus the span of V̄."""
+    """Targets can differ by the reward unit plus the span of V̄."""
     width = unit + per_span * span
     return base * (width * width)
 
 
 @register_jitable
 def reward_unit(lowest: float, highest: float, least: float, before: float) -> float:
-    """The size of the rewards at stake, from the lowest of late and the highest of all.
+    """The scale of the rewards that matter, from the lowest of late and the highest of all.
 
     A huge penalty squeezes all other rewards into a sliver of the range. Once the agent has
     stopped incurring it, they must be told apart on their own scale.
@@ -54,10 +55,11 @@ def reward_unit(lowest: float, highest: float, least: float, before: float) -> f
 
 @register_jitable
 def least_rise(earned: Any, steps: Any, imagined: float, horizon: int, headroom: float) -> Any:
-    """L̄ raises V* by ρ*·(H+1)/2, and ρ* is about the mean reward or more.
+    """The least that a warm reset subtracts from V̄: (H+1)/2 times an optimistic mean reward.
 
-    While optimism wears off, V̄ seems to rise by far less. Taking off only that much would lift
-    the values of states left behind, and the first action to catch up there would stay ahead.
+    L̄ raises V* by ρ*·(H+1)/2. While optimism wears off, V̄ rises by far less. Subtracting only
+    that would lift the targets of rarely visited states above their Q, and the first action to be
+    updated there would then stay ahead.
 
     The mean includes some `imagined` steps at the top reward. Without them, optimism wears off
     before the far end of a long chain has been seen.
@@ -73,8 +75,8 @@ def remembered_count(n: Any, variance: Any, drift: Any, unit: Any) -> Any:
 
 
 @register_jitable
-def outlook(steps: float, ends: float, discount: float) -> float:
-    """How many rewards a return has held so far, on average. The discount cuts it short too."""
+def effective_horizon(steps: float, ends: float, discount: float) -> float:
+    """The mean number of rewards in a return so far, given terminations and the discount."""
     return 1 / max(1 - discount * (1 - ends / steps), 1 / LONGEST_OUTLOOK)
 
 
@@ -90,21 +92,22 @@ def next_hope(
     """
     if mean <= max(top, hope / 2) * (1 + 1e-9):
         return hope
-    most = max(top * outlook(1.0, 0.0, discount), headroom * mean)
+    most = max(top * effective_horizon(1.0, 0.0, discount), headroom * mean)
     raised = min(factor * mean, most)
     return raised if raised > 1.1 * hope else hope
 
 
 @register_jitable
-def doubted_variance(variance: Any, fall: Any, n: Any) -> Any:
-    """As hope wears off, the shared step drags down actions that lead somewhere better too.
+def widened_variance(variance: Any, fall: Any, n: Any) -> Any:
+    """Add fall/n² to a pair's standard deviation, when its state's value has fallen.
 
-    The radius of one that was hardly tried makes up for the fall, so that it is tried again.
+    The shared step lowers all actions, also better ones that were hardly tried. A wider radius
+    gets those tried again.
     """
     return (variance**0.5 + fall / (n * n)) ** 2
 
 
 @register_jitable
-def stake(highest_value: float) -> float:
-    """The unit where a termination forfeits a return of many rewards."""
+def return_unit(highest_value: float) -> float:
+    """The radius's unit where a termination loses a whole return, and not just one reward."""
     return max(highest_value / 2, 1.0)

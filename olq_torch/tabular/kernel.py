@@ -22,7 +22,7 @@ def choose(m: Tables, s: int, rng: Table) -> int:
         second = larger(smaller(score, top), second)
         best, top = a if score > top else best, larger(score, top)
     if seldom(second >= top) or (seldom(m.restricted[0]) and m.missing[s, best]):
-        best = _choose_with_care(m.q, m.radius, m.missing, s, h, rng)
+        best = _choose_among_ties(m.q, m.radius, m.missing, s, h, rng)
     return best
 
 
@@ -30,7 +30,7 @@ def choose(m: Tables, s: int, rng: Table) -> int:
 def learn(
     m: Tables, s: int, a: int, r: float, s2: int, terminated: bool, truncated: bool, rng: Table
 ) -> None:
-    H, carry = m.q.shape[2], 0.0 if terminated else m.discount
+    H, gamma = m.q.shape[2], 0.0 if terminated else m.discount
     n, visits, state_visits = m.counts[s, a] + 1, m.visits[s, a] + 1, m.state_visits[s] + 1
     m.counts[s, a], m.visits[s, a], m.state_visits[s] = n, visits, state_visits
     m.state_counts[s] += 1
@@ -42,10 +42,10 @@ def learn(
     if m.is_variant is not None and m.own_step_size != 0:
         alpha = _checked_call(m.own_step_size, n, 0.0, 1.0, m.rejected)
     if has_own_bonus:
-        b = _own_bonus(m, s, a, H - 1, r + carry * m.v[s2, H])
+        b = _own_bonus(m, s, a, H - 1, r + gamma * m.v[s2, H])
     if m.confidence:
         if visits > 1:
-            error = r + b + carry * m.v[s2, np.uint32(H)] - m.q[s, a, np.uint32(H - 1)]
+            error = r + b + gamma * m.v[s2, np.uint32(H)] - m.q[s, a, np.uint32(H - 1)]
             m.variance[s, a] += alpha * (error * error - m.variance[s, a])
             m.rewards[LOWEST] = smaller(r, m.rewards[LOWEST])
         if heuristics.radius_is_due(np.int64(visits)):
@@ -56,13 +56,13 @@ def learn(
     if has_own_bonus:  # each head has its own variance, and so its own bonus
         for h in range(H - 1, -1, -1):
             if h < H - 1:
-                b = _own_bonus(m, s, a, h, r + carry * m.v[s2, h + 1])
-            target = r + b + carry * m.v[s2, h + 1]
+                b = _own_bonus(m, s, a, h, r + gamma * m.v[s2, h + 1])
+            target = r + b + gamma * m.v[s2, h + 1]
             _update_head(m.q, m.v, m.missing, True, s, a, h, target, alpha, shared)
     elif seldom(m.restricted[0]):  # two copies, so that the usual one has no tests of `missing`
-        _update_heads(m.q, m.v, m.missing, True, s, a, s2, r + b, carry, alpha, shared)
+        _update_heads(m.q, m.v, m.missing, True, s, a, s2, r + b, gamma, alpha, shared)
     else:
-        _update_heads(m.q, m.v, m.missing, False, s, a, s2, r + b, carry, alpha, shared)
+        _update_heads(m.q, m.v, m.missing, False, s, a, s2, r + b, gamma, alpha, shared)
 
     if m.average != LAST:
         weight = 1 / m.state_counts[s] if m.average == MEAN else 1 - 1 / m.state_counts[s]
@@ -90,7 +90,7 @@ def _update_heads(
     a: int,
     s2: int,
     reward: float,
-    carry: float,
+    gamma: float,
     alpha: float,
     shared: float,
 ) -> None:
@@ -101,16 +101,16 @@ def _update_heads(
         old = load(q, (s, a, first))
         surplus = repeat(reward) - old
         if s2 != s:  # no head reads what another writes
-            errors = surplus + repeat(carry) * load(v, (s2, first + 1))
+            errors = surplus + repeat(gamma) * load(v, (s2, first + 1))
         else:
             # Each head reads the one just updated. As long as a is greedy in all of them, that
             # is the linear recurrence V^h = c^h + k·V^{h+1}, which three doublings solve.
-            k, beyond = (alpha + shared) * carry, v[s, left]
+            k, beyond = (alpha + shared) * gamma, v[s, left]
             new = old + repeat(alpha + shared) * surplus + shift(repeat(0.0), 1, k * beyond)
             new = new + repeat(k) * shift(new, 1, 0.0)
             new = new + repeat(k * k) * shift(new, 2, 0.0)
             new = new + repeat((k * k) * (k * k)) * shift(new, 4, 0.0)
-            errors = surplus + repeat(carry) * shift(new, 1, beyond)
+            errors = surplus + repeat(gamma) * shift(new, 1, beyond)
             lead, beaten = old + repeat(alpha) * errors, restricted and missing[s, a]
             for b in range(A):
                 if (b != a) & any_above(load(q, (s, b, first)), lead):
@@ -129,7 +129,7 @@ def _update_heads(
     while left > 0:
         left -= 1
         h = np.uint32(left)
-        target = reward + carry * v[s2, h + 1]
+        target = reward + gamma * v[s2, h + 1]
         _update_head(q, v, missing, restricted, s, a, h, target, alpha, shared)
 
 
@@ -175,7 +175,7 @@ def _checked_call(pointer: Any, n: float, variance: float, most: float, rejected
 
 
 @hot
-def _choose_with_care(q: Table, radius: Table, missing: Table, s: int, h: Any, rng: Table) -> int:
+def _choose_among_ties(q: Table, radius: Table, missing: Table, s: int, h: Any, rng: Table) -> int:
     """The best action that s has, with ties broken at random."""
     top, ties = -np.inf, 0
     for a in range(q.shape[1]):

@@ -46,7 +46,7 @@ def learn(m: Tables, s: int, a: int, r: float, s2: int, terminated: bool) -> Non
         _begin_epoch(m)
 
 
-def _update(m: Tables, s: int, a: int, r: float, s2: int, carry: float) -> None:
+def _update(m: Tables, s: int, a: int, r: float, s2: int, gamma: float) -> None:
     H = m.q.shape[2]
     m.counts[s, a] += 1
     m.state_counts[s] += 1
@@ -55,7 +55,7 @@ def _update(m: Tables, s: int, a: int, r: float, s2: int, carry: float) -> None:
     shared = (1 - alpha) * m.pace / (m.pace + m.state_visits[s])
 
     for h in reversed(range(H)):
-        following = carry * m.v[s2, h + 1]
+        following = gamma * m.v[s2, h + 1]
         if m.own_bonus:
             mean, variance, _ = m.targets[s, a, h].tolist()
             moments = formulas.running_moments(mean, variance, r + following.item(), n.item())
@@ -118,7 +118,7 @@ def _warm_reset(m: Tables) -> None:
     m.v[:, -1] += change
     if m.hope:
         fall, n = (-change).clamp(min=0)[:, None], m.counts.clamp(min=1)
-        m.variance[:] = heuristics.doubted_variance(m.variance, fall, n)
+        m.variance[:] = heuristics.widened_variance(m.variance, fall, n)
     weights = m.state_counts.sqrt()
     drift = weights @ (change * m.trend) / weights.sum()  # noise has no trend, and cancels out
     m.trend[:] = heuristics.TREND_DECAY * m.trend + change
@@ -130,16 +130,16 @@ def _warm_reset(m: Tables) -> None:
 def _begin_epoch(m: Tables) -> None:
     """Renew what rests on V^{H+1}, and plan the epoch's length."""
     if m.hope_factor:
-        _raise_hope(m, (m.earned / m.state_visits.sum()).item() * _outlook(m))
+        _raise_hope(m, (m.earned / m.state_visits.sum()).item() * _effective_horizon(m))
     values = m.v[m.state_visits > 0, -1]
     m.v_span[0] = span(values)
     if m.hope and m.ends:
-        m.unit[0] = heuristics.stake(values.max().item())
+        m.unit[0] = heuristics.return_unit(values.max().item())
     renew_pace(m)
     if m.confidence:
         tried = m.visits > 0
         m.log_term[tried] = torch.log1p(m.state_visits[:, None] / m.visits.sqrt())[tried]
-        m.log_term[tried] += heuristics.patience(m.state_visits.mean())
+        m.log_term[tried] += heuristics.time_term(m.state_visits.mean())
         m.radius[tried] = radius(m, tried)
     m.earlier_steps[:], m.epoch_steps[:] = m.epoch_steps, 0
     if m.epochs == GEOMETRIC:
@@ -155,12 +155,13 @@ def _raise_hope(m: Tables, mean_return: float) -> None:
         m.counts[:] = 0
 
 
-def _outlook(m: Tables) -> float:
-    return heuristics.outlook(m.state_visits.sum().item(), m.ends.item(), m.discount)
+def _effective_horizon(m: Tables) -> float:
+    return heuristics.effective_horizon(m.state_visits.sum().item(), m.ends.item(), m.discount)
 
 
 def renew_pace(m: Tables) -> None:
-    extra_span = max(2 * _outlook(m) if m.hope else 0.0, m.extra_span)  # for a hope to wear off
+    """The shared step's scale. A raised hope makes it larger, so that the hope wears off."""
+    extra_span = max(2 * _effective_horizon(m) if m.hope else 0.0, m.extra_span)
     m.pace[:] = m.shared_step * (m.v_span / m.unit + extra_span)
 
 

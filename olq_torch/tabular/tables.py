@@ -47,12 +47,12 @@ class Tables(NamedTuple):
     radius: Table  # [S, A], added when acting
     earned: Table  # all rewards so far
     ends: Table  # terminations so far
-    hope: Table  # the return last hoped for; 0 while that is still one reward
+    hope: Table  # the optimistic return at the last restart of the values; 0 if none yet
     trend: Table  # [S]: recent changes of V^{H+1}
     v_span: Table  # of V^{H+1}, over visited states
     rewards: Table  # the lowest of this epoch, first tries aside, and the highest there may be
-    unit: Table  # the size of the rewards at stake: 1, unless a penalty or an ending dwarfs them
-    pace: Table  # of the shared step, which is quicker where values must travel far
+    unit: Table  # the radius's scale: 1, unless a huge penalty or a whole return sets it
+    pace: Table  # the shared step's learning-rate scale, which grows with the span of V̄
     adapts_unit: bool
     least_unit: float
     confidence: float

@@ -209,9 +209,9 @@ def _assumptions(options: BoundOptions, rewards: RewardRange) -> str:
 
 def _shortfalls(walker: Walker, options: BoundOptions, is_vacuous: bool) -> list[str]:
     """What keeps the bound wide, and what would help."""
-    notes, state, places = [], walker.observations.element, list(walker.places.values())
-    if unseen := walker.states - len(places):
-        never = (_name(state(i)) for i in range(walker.observations.size) if i not in walker.places)
+    notes, state, seen = [], walker.observations.element, list(walker.seen.values())
+    if unseen := walker.states - len(seen):
+        never = (_name(state(i)) for i in range(walker.observations.size) if i not in walker.seen)
         named = "" if options.states else f": {_some(never, unseen)}"
         advice = (
             " Any of them might hold the system for ever. If they are rare, more steps may find "
@@ -222,10 +222,10 @@ def _shortfalls(walker: Walker, options: BoundOptions, is_vacuous: bool) -> list
         notes.append(f"{count}{named}.{advice * (not options.horizon)}")
     usable = walker.usable()
     tries = walker.outcomes.evidence(usable.size).counts.reshape(usable.shape)
-    rare = np.argwhere((usable & (tries < FIRST_TRIES))[: len(places)])
+    rare = np.argwhere((usable & (tries < FIRST_TRIES))[: len(seen)])
     if len(rare):
         names = (
-            f"action {_name(walker.actions.element(a))} in state {_name(state(places[s].index))} "
+            f"action {_name(walker.actions.element(a))} in state {_name(state(seen[s].index))} "
             f"({tries[s, a] or 'never'})"
             for s, a in rare[np.argsort(tries[tuple(rare.T)], kind="stable")].tolist()
         )

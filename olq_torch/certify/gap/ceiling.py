@@ -36,8 +36,8 @@ class Ceiling:
         self.gain = 1.0
 
     def lower(self, evidence: Evidence, usable: Array, sweeps: int) -> Array:
-        """Returns each state's most hopeful row among the `usable`, which is [states, rows]."""
-        # A state that has just been found was until now part of the last, which is all the unseen.
+        """Returns each state's row of largest U among the `usable`, which is [states, rows]."""
+        # A state that has just been found was among the unseen, so it starts with their value.
         self._v = np.pad(self._v, (0, len(usable) - len(self._v)), "edge")
         self._excess = np.pad(self._excess, (0, usable.size - len(self._excess)), "edge")
         slack, rows = confidence(evidence.counts, self._states, self._risk), np.flatnonzero(usable)

@@ -10,6 +10,7 @@ from olq_torch.agents.registry import make_agent
 from olq_torch.agents.saving import save_agent
 from olq_torch.certify.gap.api import BoundOptions, CrossedBounds, bound_gap, simulator
 from olq_torch.certify.gap.rewards import CheckedRewards, find_range
+from olq_torch.certify.pac import run_briefly
 from olq_torch.certify.verdict import OBSERVED, Finding, Premise, judge
 from olq_torch.core.errors import InputError
 from olq_torch.core.files import write_csv
@@ -17,7 +18,6 @@ from olq_torch.envs.finite import FiniteMDPEnv
 from olq_torch.envs.spaces import Indexer
 from olq_torch.mdp.solving.chains import policy_gain
 from olq_torch.mdp.solving.solver import solve
-from olq_torch.runner.api import run
 
 TRIAL_STEPS = 300
 MOST_CLAIM_STEPS = 200_000  # checking steps are taken in Python, and the other claims' are not
@@ -97,6 +97,5 @@ def check_gap_bound(
 def _learn(env: Any, steps: int, seed: int, reward_range: Any, action_mask: bool) -> Any:
     spaces = env.observation_space, env.action_space
     agent = make_agent("olq", *spaces, seed, reward_range=reward_range and tuple(reward_range))
-    brief: dict[str, Any] = {"log_every": steps, "eval_episodes": 1, "eval_steps": 1}
-    run(env, agent, steps, objective="per-step", action_mask=action_mask, **brief)
+    run_briefly(env, agent, steps, action_mask=action_mask)
     return agent

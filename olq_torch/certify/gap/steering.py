@@ -27,9 +27,9 @@ def check(walker: Walker, steps: int, best: Ceiling, loss: Ceiling) -> Iterator[
         end = steps * done // rounds
         length = end - walker.steps
         _fill_in(walker, wanted, walker.steps + length // 2)
-        states, own = len(walker.places), int(FOLLOWING * length)
+        states, own = len(walker.seen), int(FOLLOWING * length)
         walker.walk([walker.ask] * states, [own] * states, own, own)
-        while walker.steps < end:  # optimism goes where more steps would lower the best gain's
+        while walker.steps < end:  # play optimistically: those pairs decide the upper bound
             evidence, usable = _known(walker)
             plan = best.lower(evidence, usable, PLAN_SWEEPS)
             _follow(walker, plan, _doubling(evidence, plan), end)
@@ -48,7 +48,7 @@ def _fill_in(walker: Walker, wanted: Array, end: int) -> None:
     """Go to the rows that have been tried too seldom. A rare state could hide a trap."""
     while walker.steps < end:
         evidence, usable = _known(walker)
-        usable[:, walker.ask], usable[len(walker.places) :] = True, False
+        usable[:, walker.ask], usable[len(walker.seen) :] = True, False
         lacking = (wanted - evidence.counts.reshape(usable.shape)).clip(min=0) * usable
         if not lacking.any():
             return
@@ -87,6 +87,6 @@ def _doubling(evidence: Evidence, plan: Array) -> Array:
 
 def _follow(walker: Walker, plan: Array, quotas: Array, end: int) -> None:
     """For long enough that planning costs less than stepping."""
-    seen, least = len(walker.places), 100 + len(walker.outcomes) // 2
+    seen, least = len(walker.seen), 100 + len(walker.outcomes) // 2
     most = min(max(least, walker.steps // 50), end - walker.steps)
     walker.walk(plan[:seen].tolist(), quotas[:seen].tolist(), least, most)

@@ -23,8 +23,8 @@ VARIES = -2  # as the policy's usual action
 
 
 @dataclass(slots=True)
-class Place:
-    """A state that has been seen."""
+class SeenState:
+    """What is known of a state, and the policy's unplayed answers there."""
 
     number: int  # in the order of finding
     index: int  # in the observation space
@@ -47,7 +47,7 @@ class Walker:
         self.observations, self.actions = Indexer(env.observation_space), Indexer(env.action_space)
         self.states = min(states or self.observations.size, self.observations.size)
         self.ask = self.actions.size  # the row of a state in which the policy chooses
-        self.places: dict[int, Place] = {}
+        self.seen: dict[int, SeenState] = {}
         self.outcomes, self.steps, self.stood_in = Outcomes(), 0, False
         self._range = rewards
         self.low, self.high = self._range.with_margin()
@@ -60,9 +60,9 @@ class Walker:
 
     def usable(self) -> np.ndarray:
         """[states, rows] of the real actions. One last state stands for all the unseen, if any."""
-        usable = np.zeros((min(len(self.places) + 1, self.states), self.ask + 1), bool)
+        usable = np.zeros((min(len(self.seen) + 1, self.states), self.ask + 1), bool)
         usable[-1, 0] = True
-        usable[: len(self.places), :-1] = [place.allowed for place in self.places.values()]
+        usable[: len(self.seen), :-1] = [place.allowed for place in self.seen.values()]
         return usable
 
     def walk(self, plan: list[int], quotas: list[int], least: int, most: int) -> None:
@@ -93,7 +93,7 @@ class Walker:
         if log:
             self._record(np.reshape(log, (-1, 4)))
 
-    def _step(self, action: int) -> tuple[float, Place, Place]:
+    def _step(self, action: int) -> tuple[float, SeenState, SeenState]:
         """The reward, the next state, and the state from which play goes on."""
         outcome = calls.step(self._env, self.actions.element(action))
         seen, reward, terminated, truncated, info = outcome
@@ -111,9 +111,9 @@ class Walker:
         reached = self._arrive(seen, info)
         return reward, reached, reached
 
-    def _arrive(self, observation: Any, info: Any) -> Place:
+    def _arrive(self, observation: Any, info: Any) -> SeenState:
         index, mask = self.observations.index(observation), self._masks.read(observation, info)
-        place = self.places.get(index) or self._discover(index, mask)
+        place = self.seen.get(index) or self._discover(index, mask)
         known = place.allowed.tobytes()
         if (b"\0" in known) if mask is None else (mask.tobytes() != known):
             raise InputError(
@@ -122,16 +122,16 @@ class Walker:
             )
         return place
 
-    def _discover(self, index: int, mask: np.ndarray | None) -> Place:
-        if len(self.places) == self.states:
+    def _discover(self, index: int, mask: np.ndarray | None) -> SeenState:
+        if len(self.seen) == self.states:
             raise InputError(f"More states were reached than the {self.states:,} that were given.")
-        limits.check_entries((len(self.places) + 1) * self.ask)
+        limits.check_entries((len(self.seen) + 1) * self.ask)
         allowed = np.ones(self.ask, bool) if mask is None else mask
-        self.places[index] = place = Place(len(self.places), index, allowed)
-        place.usual = self._answer(place)  # not played, or it would decide on its own use
+        self.seen[index] = place = SeenState(len(self.seen), index, allowed)
+        place.usual = self._answer(place)  # discarded: the answer would bias whether it is used
         return place
 
-    def _answer(self, place: Place) -> int:
+    def _answer(self, place: SeenState) -> int:
         if not place.answers:
             drawn = self._answers.draw(place.index, place.allowed, place.batch)
             self.stood_in |= not place.allowed[drawn].all()

@@ -27,17 +27,6 @@ def settle_spellings(sheet: Sheet, numbers: dict[str, float]) -> None:
             sheet.notes.append(f"Kept apart as different {kind}, although spelt alike: {pairs}.")
 
 
-def fold_case(sheet: Sheet) -> None:
-    """Merge all names that differ only in case, as the first release did."""
-    states: dict[str, str] = {}
-    actions: dict[str, str] = {}
-    for row in sheet.rows:
-        row.state = states.setdefault(row.state.casefold(), row.state)
-        row.action = actions.setdefault(row.action.casefold(), row.action)
-    for row in sheet.rows:
-        row.target = states.get(row.target.casefold(), row.target)
-
-
 def find_goals(sheet: Sheet) -> list[str]:
     """The states with no rows of their own. One that may be a slip of the pen is refused."""
     states = list(dict.fromkeys(row.state for row in sheet.rows))

@@ -15,16 +15,13 @@ from olq_torch.mdp.reading.sheet import Sheet, read_sheet
 def parse_table(text: str) -> FiniteMDP:
     """An MDP from a table with one row for each outcome. It starts in its first state."""
     sheet = read_sheet(text)
-    chances, rewards = map(_in_order, number_cells(sheet))
+    chances, rewards = dict[str, int](), dict[str, int]()
+    for row in sheet.rows:  # each distinct cell with its first line, for the messages
+        chances.setdefault(row.chance, row.line)
+        rewards.setdefault(row.reward, row.line)
     numbers = read_numbers(chances, rewards, sheet.delimiter)
     spellings.settle_spellings(sheet, numbers)
     return model_of(sheet, numbers)
-
-
-def number_cells(sheet: Sheet) -> tuple[dict[str, int], dict[str, int]]:
-    """The distinct chances and rewards as they are written, each with its first line."""
-    rows = sheet.rows[::-1]
-    return {row.chance: row.line for row in rows}, {row.reward: row.line for row in rows}
 
 
 def model_of(sheet: Sheet, numbers: dict[str, float]) -> FiniteMDP:
@@ -48,11 +45,6 @@ def model_of(sheet: Sheet, numbers: dict[str, float]) -> FiniteMDP:
         action_names=list(actions),
     )
     return replace(mdp, notes=tuple(sheet.notes))
-
-
-def _in_order(lines: dict[str, int]) -> dict[str, int]:
-    """By line, so that a message names the first mistake."""
-    return dict(sorted(lines.items(), key=lambda item: item[1]))
 
 
 def _numbered(names: Iterable[str]) -> dict[str, int]:

@@ -140,8 +140,8 @@ def _check_digits(mdp: FiniteMDP, q: np.ndarray) -> None:
         return
     error = np.zeros(mdp.states)
     for row in q:
-        doubt = (mdp.continuing @ error).reshape(row.shape) + EPSILON * sizes
-        error = best_of_each_state(row - best_of_each_state(row)[:, None] + doubt)
+        inherited = (mdp.continuing @ error).reshape(row.shape) + EPSILON * sizes
+        error = best_of_each_state(row - best_of_each_state(row)[:, None] + inherited)
     if (error > ACCEPTED_ERROR * np.maximum(np.abs(q[-1].max(axis=1)), usual))[starts].any():
         raise _cancelled("The best return", float(sizes.max()))
 

@@ -8,7 +8,7 @@ import numpy as np
 from olq_torch.core import limits
 from olq_torch.mdp import graph
 from olq_torch.mdp.model import FiniteMDP
-from olq_torch.mdp.solving import reach
+from olq_torch.mdp.solving import hitting
 from olq_torch.mdp.solving.chains import occupancy, policy_matrix, uniform_policy
 from olq_torch.mdp.solving.episodic import episode_length
 
@@ -63,7 +63,7 @@ def best_available(mdp: FiniteMDP, horizon: int | None = None) -> FrequentState 
 
 
 def search(mdp: FiniteMDP, horizon: int | None = None) -> Search:
-    reach.check_question(mdp, 0, 1 if horizon is None else horizon)
+    hitting.check_question(mdp, 0, 1 if horizon is None else horizon)
     found = _at_horizon(mdp, horizon) if horizon else _usual_search(mdp)
     if found.best and (horizon or found.best.time <= 2 * found.longest):
         return found
@@ -105,15 +105,15 @@ def _best_target(targets: np.ndarray, values: np.ndarray, horizon: int) -> Frequ
     chances = values.min(axis=(0, 1))
     index = int(np.argmax(chances >= chances.max() * (1 - 1e-12)))
     found = FrequentState(state=int(targets[index]), horizon=horizon, p=float(chances[index]))
-    return found if found.p >= reach.UNDERFLOW else None
+    return found if found.p >= hitting.UNDERFLOW else None
 
 
 def _at_horizon(mdp: FiniteMDP, horizon: int) -> Search:
     targets, complete = candidate_states(mdp, horizon)
-    values = next(islice(reach.reach_values(mdp, targets), horizon - 1, None))
+    values = next(islice(hitting.reach_values(mdp, targets), horizon - 1, None))
     best = _best_target(targets, values, horizon)
-    if not best and mdp.P.data.min() ** horizon < reach.UNDERFLOW:
-        complete = complete and not reach.has_some_chance(mdp, targets, horizon).any()
+    if not best and mdp.P.data.min() ** horizon < hitting.UNDERFLOW:
+        complete = complete and not hitting.has_some_chance(mdp, targets, horizon).any()
     return Search(best=best, complete=complete, longest=horizon)
 
 
@@ -122,7 +122,7 @@ def _usual_search(mdp: FiniteMDP) -> Search:
     longest = min(max(USUAL_HORIZON, episode_length(mdp) or 0), limits.HORIZON)
     targets, complete = candidate_states(mdp, longest)
     best = last = None
-    for H, values in enumerate(islice(reach.reach_values(mdp, targets), longest), start=1):
+    for H, values in enumerate(islice(hitting.reach_values(mdp, targets), longest), start=1):
         if best and best.time <= H:  # even p = 1 would be no better
             break
         found = _best_target(targets, values, H)
@@ -138,7 +138,7 @@ def _longer_search(mdp: FiniteMDP, usual: Search, state: int) -> Search:
     others, complete = candidate_states(mdp, 4 * longest)
     targets = np.union1d(others, [state])
     best, to_beat = usual.best, usual.best.time / 2 if usual.best else np.inf
-    for H, values in enumerate(islice(reach.reach_values(mdp, targets), longest), start=1):
+    for H, values in enumerate(islice(hitting.reach_values(mdp, targets), longest), start=1):
         if to_beat <= H:
             break
         found = _best_target(targets, values, H)
@@ -166,7 +166,7 @@ def _unavoidable_state(mdp: FiniteMDP) -> tuple[int | None, bool]:
         if not possible.any() or len(np.unique(label[recurrent])) > 1:
             return None, True
         state = int(rng.choice(np.flatnonzero(possible)))
-        safe = reach.avoiding_actions(mdp, state)
+        safe = hitting.avoiding_actions(mdp, state)
         if not safe.any():
             return state, True
         possible[state] = False

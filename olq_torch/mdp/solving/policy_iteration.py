@@ -49,16 +49,16 @@ def _improved(
     chosen = np.arange(len(policy)), policy
     source, target = transitions.source, transitions.target
     change = gains.value[target] - gains.value[source]
-    blur = gains.error[target] + gains.error[source]
-    clear = np.abs(change) > blur  # so that rounding cannot drown a rare move to another class
+    error = gains.error[target] + gains.error[source]
+    clear = np.abs(change) > error  # so that rounding cannot drown a rare move to another class
     rise = np.where(np.isfinite(R), transitions.mean(change * clear), -np.inf)
-    doubt = transitions.mean(np.where(clear, blur, 0))
+    rise_error = transitions.mean(np.where(clear, error, 0))
     rise[chosen] = 0
-    if (rises := (rise > doubt).any(axis=1)).any():
-        return np.where(rises, (rise - doubt).argmax(axis=1), policy)
+    if (rises := (rise > rise_error).any(axis=1)).any():
+        return np.where(rises, (rise - rise_error).argmax(axis=1), policy)
 
-    edge = transitions.advantages(R, bias)
-    doubt_of_edge = edge.error + transitions.spread(16 * EPSILON * np.abs(bias))
-    sure = np.where(rise >= -doubt, edge.value - doubt_of_edge, -np.inf)
-    better = sure.max(axis=1) > (edge.value + doubt_of_edge)[chosen]
+    advantage = transitions.advantages(R, bias)
+    advantage_error = advantage.error + transitions.spread(16 * EPSILON * np.abs(bias))
+    sure = np.where(rise >= -rise_error, advantage.value - advantage_error, -np.inf)
+    better = sure.max(axis=1) > (advantage.value + advantage_error)[chosen]
     return np.where(better, sure.argmax(axis=1), policy)

@@ -57,11 +57,13 @@ class Stopping:
         """
         policy, found = self.improve(self._first_policy())
         drift, unit = np.zeros(len(policy)), least_size(self.R)
-        if np.isfinite(found.error).all() and self._has_close_rival(policy, found):
-            # An edge too small to show beside V* still adds up over a long episode. Taking V* off
-            # the rewards changes no policy's rank, and leaves small numbers in which it does show.
-            edge = self._transitions.advantages(self.R, found.value, self.ends)
-            policy, rest = replace(self, R=edge.value - edge.error, unit=unit).improve(policy)
+        if np.isfinite(found.error).all() and self._has_near_tie(policy, found):
+            # Solve again with the advantages as rewards. That ranks policies alike, and reveals
+            # differences that are lost beside V* but add up over a long episode.
+            advantage = self._transitions.advantages(self.R, found.value, self.ends)
+            policy, rest = replace(self, R=advantage.value - advantage.error, unit=unit).improve(
+                policy
+            )
             first, found = found, self._evaluate(policy, self.R)
             drift = np.abs(first.value + rest.value - found.value)
         error = found.error + drift
@@ -75,8 +77,8 @@ class Stopping:
         """Policy iteration from a policy that ends. It can stop ending only in a `PayingLoop`."""
         for rounds in range(ROUNDS):
             found = self._evaluate(policy, self.R)
-            edge = self._edges(policy, found)
-            sure = edge.value - edge.error
+            advantage = self._advantages(policy, found)
+            sure = advantage.value - advantage.error
             if not (sure > 0).any():
                 return policy, found
             policy = self._look_ahead(policy, sure, sweeps=2 ** min(rounds + 2, 20))
@@ -103,24 +105,24 @@ class Stopping:
         may_end = self.ends[np.arange(len(policy)), policy] > 0
         return ~graph.reached_from(graph.state_graph(self._chain(policy)).T, may_end)
 
-    def _edges(self, policy: np.ndarray, found: Estimate) -> Estimate:
+    def _advantages(self, policy: np.ndarray, found: Estimate) -> Estimate:
         """By how much each action beats the policy's own."""
         error = np.minimum(found.error, 1e305)
-        edge = self._transitions.advantages(self.R, found.value, self.ends)
-        doubt = edge.error + self._transitions.spread(error) + self.ends * error[:, None]
+        advantage = self._transitions.advantages(self.R, found.value, self.ends)
+        uncertainty = advantage.error + self._transitions.spread(error) + self.ends * error[:, None]
         chosen = np.arange(len(policy)), policy
-        edge.value[chosen] = doubt[chosen] = 0
-        return Estimate(edge.value, doubt)
+        advantage.value[chosen] = uncertainty[chosen] = 0
+        return Estimate(advantage.value, uncertainty)
 
-    def _has_close_rival(self, policy: np.ndarray, found: Estimate) -> bool:
-        edge = self._edges(policy, found)
-        return bool((edge.value + edge.error > 0).any())
+    def _has_near_tie(self, policy: np.ndarray, found: Estimate) -> bool:
+        advantage = self._advantages(policy, found)
+        return bool((advantage.value + advantage.error > 0).any())
 
-    def _look_ahead(self, policy: np.ndarray, edge: np.ndarray, sweeps: int) -> np.ndarray:
-        """Value iteration on the edges, which carries good news along a chain in one round."""
+    def _look_ahead(self, policy: np.ndarray, advantage: np.ndarray, sweeps: int) -> np.ndarray:
+        """Value iteration on the advantages, so that one round improves a whole chain."""
         lift = np.zeros(len(policy))
         for _ in range(min(sweeps, self._affordable_sweeps)):
-            q = edge + (self.moves @ lift).reshape(edge.shape)
+            q = advantage + (self.moves @ lift).reshape(advantage.shape)
             best = q.argmax(axis=1)
             top = q[np.arange(len(best)), best]
             if not (rises := top > lift * (1 + 1e-9)).any():
