@@ -148,7 +148,7 @@ class TabularOLQ(RecentActionAgent):
         self.follow_actions(np.arange(self.states))
 
     def expect_terminations(self) -> None:
-        """Shift each head so that its largest value is the hoped return. Until now, any level did."""
+        """Shift each head so that its largest value is the hoped return."""
         m = self.tables
         if not m.hard_reset:
             excess = m.v.amax(dim=0) - self._hoped_return

@@ -61,9 +61,8 @@ class Stopping:
             # Solve again with the advantages as rewards. That ranks policies alike, and reveals
             # differences that are lost beside V* but add up over a long episode.
             advantage = self._transitions.advantages(self.R, found.value, self.ends)
-            policy, rest = replace(self, R=advantage.value - advantage.error, unit=unit).improve(
-                policy
-            )
+            shaped = replace(self, R=advantage.value - advantage.error, unit=unit)
+            policy, rest = shaped.improve(policy)
             first, found = found, self._evaluate(policy, self.R)
             drift = np.abs(first.value + rest.value - found.value)
         error = found.error + drift
