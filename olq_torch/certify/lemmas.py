@@ -41,7 +41,7 @@ def check_projection(states: int, bound: float) -> Finding:
 def check_learning_rate(C: float, steps: int, own: Callable[[int], float] | None = None) -> Finding:
     """α_n^i = α_i·∏_{i<j≤n}(1 − α_j) is the weight of sample i after n samples."""
     n = np.arange(1, min(steps, LONGEST) + 1)
-    alphas = [own(i) for i in n] if own else step_size(n, C).tolist()
+    alphas = [own(i) for i in n.tolist()] if own else step_size(n, C).tolist()
     sums, weighted, top, squares = [], 0.0, 0.0, 0.0
     for i, alpha in enumerate(alphas, start=1):
         weighted = (1 - alpha) * weighted + alpha / i**0.5

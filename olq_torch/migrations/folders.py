@@ -49,6 +49,6 @@ def with_public_names(text: str) -> str:
 
 
 def upgrade_certificate(stored: dict[str, Any], name: str) -> dict[str, Any]:
-    """Format 1 had no name or summary, and knew only the paper's constants. 4 added variants."""
-    lacked = {"name": name, "summary": [], "constants": "theory", "runs": None, "variant": []}
-    return lacked | stored
+    """Format 1 had no name, summary or tight constants, and formats 1 to 3 had no variants."""
+    lacked: dict[str, Any] = {"summary": [], "constants": "theory", "runs": None, "variant": []}
+    return {"name": name, **lacked, **stored}

@@ -14,7 +14,7 @@ def upgrade_state(state: dict[str, Any], action_sets: Any, notes: list[str]) -> 
     votes = {"clock": torch.tensor([state["steps"], 0], device="cpu")}
     lacked = {"action_sets": action_sets, "held": None, "background": None, "notes": notes}
     lacked["has_stale_values"] = "action_sets" not in state  # they may count missing actions
-    state = lacked | {"habit": votes, "is_partial": True} | state
+    state = {**lacked, "habit": votes, "is_partial": True, **state}
     tables, options = state["tables"], state["options"]
     if "v_span" in tables and "pace" not in tables:  # OLQ's, which format 1 worked out at each step
         per_episode = state["scale"][2]

@@ -179,7 +179,7 @@ class PaperOLQ(TabularOLQ):
         return {f"own_{key}": 0 if self._is_plain else f.pointer for key, f in functions}
 
     def make_tables(self) -> Tables:
-        functions = {f"own_{key}": f for key, f in self._functions.items()}
+        functions: dict[str, Any] = {f"own_{key}": f for key, f in self._functions.items()}
         tables = super().make_tables()._replace(**functions, is_variant=True if functions else None)
         if tables.own_bonus:
             tables = tables._replace(targets=self.table(*tables.q.shape, 3))

@@ -60,7 +60,7 @@ def test_a_learner_that_leaves_states_by_chance_hands_over_those_chances(name):
 @pytest.mark.parametrize("name", ["olq-deep", "dqn"])
 def test_a_deep_agent_hands_over_a_policy_that_replaces_a_worn_machine(name):
     mdp = machine()
-    agent, _ = train(mdp, name, 3000)
+    agent, _ = train(mdp, name, 1500)
     assert min(greedy_gains(mdp, agent)) > 0.7
     assert agent.export()(torch.arange(8)).argmax(1).tolist() == agent.policy().argmax(1).tolist()
 

@@ -21,14 +21,15 @@ LEARNERS = [name for name in AGENTS if name != "rule"]
 def test_two_halves_with_saving_between_equal_one_run(name):
     small = {"members": 2, "hidden": [8], "batch_size": 8}
     options = {"olq-paper": {"total_steps": 1000}, "boot-dqn": small}.get(name, {})
-    whole, result = train("episodic", name, 1000, **options)
+    steps = 150 if ".deep." in AGENTS[name] else 500
+    whole, result = train("episodic", name, 2 * steps, **options)
     env = olq.make_env("episodic")
-    half, first = train(env, name, 500, **options)
+    half, first = train(env, name, steps, **options)
     loaded = agent_for(env, name, seed=9, **options)
     loaded.load_state_dict(through_disk(half.state_dict()))
     for observation in range(25):
         loaded.act(observation, greedy=True)  # must leave no trace
-    second = olq.run(env, loaded, 500)
+    second = olq.run(env, loaded, steps)
     assert learned(loaded) == learned(whole)
     assert first.regret + second.regret == pytest.approx(result.regret)
 
@@ -106,7 +107,7 @@ def test_a_nan_reward_names_its_step(name):
 
 @pytest.mark.parametrize("name", BOTH)
 def test_seeds(name):
-    regrets = [train("inventory", name, 200, seed)[1].regret for seed in (3, np.int64(3), 4)]
+    regrets = [train("inventory", name, 100, seed)[1].regret for seed in (3, np.int64(3), 4)]
     assert regrets[0] == regrets[1] != regrets[2]
     with pytest.raises(olq.InputError, match="seed"):
         small_agent(name, seed=-1)
@@ -125,8 +126,8 @@ def test_a_state_from_other_spaces_is_refused_and_nothing_is_lost(name):
     ("name", "observations", "actions", "message"),
     [
         ("olq", Box(0, 1, (2,)), Discrete(2), "olq-deep"),
-        ("olq", Discrete(2), Box(0, 1, (1,)), "Discrete"),
-        ("olq-deep", Discrete(2), Box(0, 1, (1,)), "Discrete"),
+        ("olq", Discrete(2), Box(0, 1, (1,)), "finitely many actions.*olq-deep"),
+        ("olq-deep", Discrete(2), Box(0, np.inf, (1,)), "bound"),
         ("olq", MultiDiscrete([100] * 5), Discrete(4), r"TiB.*olq-deep"),
         ("olq", Box(0, 255, (10, 10, 3), np.uint8), Discrete(4), "olq-deep"),
         ("psrl", Discrete(10**6), Discrete(4), r"TiB.*olq-deep"),

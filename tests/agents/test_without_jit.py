@@ -18,7 +18,10 @@ for name in sys.argv[1:]:
     regrets.append(olq.run(env, agent, 120).gap_regret)
 env = olq.make_env("river-swim")  # its self-loops take another way through the kernel
 agent = olq.make_agent("olq", env.observation_space, env.action_space)
-print(json.dumps([*regrets, olq.run(env, agent, 200).gap_regret]))
+regrets.append(olq.run(env, agent, 200).gap_regret)
+variant = {"constants": "tight", "horizon": 2, "bonus": "tabular.bernstein_bonus:bernstein"}
+agent = olq.make_agent("olq-paper", env.observation_space, env.action_space, **variant)
+print(json.dumps([*regrets, olq.run(olq.make_env("river-swim"), agent, 200).gap_regret]))
 """
 
 
@@ -28,4 +31,6 @@ def test_with_numba_switched_off_every_learner_plays_the_same():
     env = olq.make_env("episodic", size=2, length=2)
     expected = [train(env, name, 120)[1].gap_regret for name in TABULAR]
     expected.append(train("river-swim", steps=200)[1].gap_regret)
+    variant = {"constants": "tight", "horizon": 2, "bonus": "tabular.bernstein_bonus:bernstein"}
+    expected.append(train("river-swim", "olq-paper", 200, **variant)[1].gap_regret)
     assert json.loads(output) == pytest.approx(expected)

@@ -92,6 +92,25 @@ def test_the_papers_formulas_as_functions_give_the_papers_run_and_findings():
         assert variant["claims"][name]["margin"] == pytest.approx(usual["claims"][name]["margin"])
 
 
+def keyword_only(n, variance, *, scale=2.0):
+    return scale / n
+
+
+@pytest.mark.parametrize(
+    "bonus",
+    [
+        keyword_only,
+        functools.partial(lambda scale, n, variance: scale / n, 2),
+        numba.njit(lambda n, variance: 2 / n),
+        (lambda inner: lambda n, variance: np.sqrt(inner(n)))(lambda n: 4 / n**2),
+    ],
+)
+def test_the_usual_forms_of_a_function_compile(bonus):
+    agent = small_agent("olq-paper", **TIGHT, bonus=bonus)
+    agent.update(0, 0, 0.0, 1)
+    assert agent.diagnostics()["bonus"] == 2
+
+
 def test_a_new_agent_sees_a_changed_global(monkeypatch):
     def first_bonus():
         agent = small_agent("olq-paper", **TIGHT, bonus=scaled_root)
