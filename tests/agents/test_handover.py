@@ -57,10 +57,10 @@ def test_a_learner_that_leaves_states_by_chance_hands_over_those_chances(name):
     assert greedy_gains(mdp, agent)[0] > played - 0.03
 
 
-@pytest.mark.parametrize("name", ["olq-deep", "dqn"])
-def test_a_deep_agent_hands_over_a_policy_that_replaces_a_worn_machine(name):
+@pytest.mark.parametrize(("name", "steps"), [("olq-deep", 1500), ("dqn", 3000)])
+def test_a_deep_agent_hands_over_a_policy_that_replaces_a_worn_machine(name, steps):
     mdp = machine()
-    agent, _ = train(mdp, name, 1500)
+    agent, _ = train(mdp, name, steps)
     assert min(greedy_gains(mdp, agent)) > 0.7
     assert agent.export()(torch.arange(8)).argmax(1).tolist() == agent.policy().argmax(1).tolist()
 

@@ -19,7 +19,7 @@ LEARNERS = [name for name in AGENTS if name != "rule"]
 
 @pytest.mark.parametrize("name", LEARNERS)
 def test_two_halves_with_saving_between_equal_one_run(name):
-    small = {"members": 2, "hidden": [8], "batch_size": 8}
+    small = {"members": 2, "hidden": [8], "batch_size": 8, "learning_starts": 20}
     options = {"olq-paper": {"total_steps": 1000}, "boot-dqn": small}.get(name, {})
     steps = 150 if ".deep." in AGENTS[name] else 500
     whole, result = train("episodic", name, 2 * steps, **options)
