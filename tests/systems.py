@@ -85,3 +85,27 @@ class Fixed(Recorder):
 
 if "TwoLines-v0" not in gymnasium.registry:
     gymnasium.register("TwoLines-v0", Clinic)
+
+
+class Workshop(gymnasium.Env):
+    """Action 1 costs less a step and more an hour. A third of the events take no time."""
+
+    observation_space, action_space = Discrete(3), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.events = 0
+        return 0, {}
+
+    def step(self, action):
+        hours = (self.events % 3 > 0) * self.np_random.exponential(0.75 if action else 3)
+        self.events += 1
+        return self.events % 3, action - 2.0, False, False, {"hours": hours}
+
+
+class Hurried(Fixed):
+    def act(self, observation, greedy=False):
+        return 1
+
+    def update(self, *transition, duration=None):
+        pass

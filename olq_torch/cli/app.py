@@ -39,6 +39,10 @@ Objective = Annotated[
     str | None,
     Option(metavar="O", help="per-step, for a system that never stops, or per-episode."),
 ]
+Duration = Annotated[
+    str | None,
+    Option(metavar="KEY", help="The key of info for a step's time, or false to count steps."),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]
 
 
@@ -52,6 +56,7 @@ def run(
         Option(metavar="MODULE:FUNCTION", help="A rule to beat: a function of one observation."),
     ] = None,
     objective: Objective = None,
+    duration: Duration = None,
     steps: Steps = None,
     seeds: Seeds = None,
     jobs: Jobs = None,
@@ -67,7 +72,7 @@ def run(
     if config is None and env is None:
         raise InputError("Name a config or an environment, as in: olq run --env inventory")
     raw = read_config(config) if config else {}
-    given = _overrides(settings, steps, seeds) | ({"objective": objective} if objective else {})
+    given = _overrides(settings, steps, seeds, objective=objective, duration=duration)
     resolved = build_config(raw, env, agent or (), given, rule or ())
     out = out or _new_folder(config or resolved.env.name)
     with display.progress_bar() as progress:
@@ -142,14 +147,16 @@ def evaluate(
     steps: Annotated[str, Option(metavar="N", help="Steps for each policy; 1e6 works.")] = "100000",
     seed: Annotated[int, Option(metavar="S", help="Of the evaluation's random numbers.")] = 0,
     objective: Objective = None,
+    duration: Duration = None,
     settings: Annotated[list[str] | None, Option("--set", metavar="env.KEY=VALUE")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Score policies by playing them, with 95% intervals."""
     from olq_torch.cli import display, scoring
 
-    given = _overrides(settings, steps, seeds)
+    given = _overrides(settings, steps, seeds, duration=duration)
     how = {"steps": given.pop("steps"), "seed": seed, "objective": objective}
+    how |= {} if duration is None else {"duration": given.pop("duration")}
     chosen_seeds = given.pop("seeds", None)
     (env_options,) = _by_scope(given, "env")
     request = scoring.Request(policy, against, env, env_options, learner or [], chosen_seeds)
@@ -268,10 +275,14 @@ def _conclude(folders: list[Path], out: Path, options: Any = None) -> None:
         raise typer.Exit(1)
 
 
-def _overrides(settings: list[str] | None, steps: str | None, seeds: str | None) -> dict[str, Any]:
+def _overrides(
+    settings: list[str] | None, steps: str | None, seeds: str | None, **flags: str | None
+) -> dict[str, Any]:
+    """The values of `--set`, and then those of the flags that were given."""
     from olq_torch.core.options import parse_settings
 
-    flags = {"steps": steps, "seeds": f"[{seeds.strip('[]')}]" if seeds and "," in seeds else seeds}
+    seeds = f"[{seeds.strip('[]')}]" if seeds and "," in seeds else seeds
+    flags |= {"steps": steps, "seeds": seeds}
     return parse_settings(
         [*(settings or ()), *(f"{k}={v}" for k, v in flags.items() if v is not None)]
     )

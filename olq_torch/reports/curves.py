@@ -9,8 +9,8 @@ from olq_torch.reports import layout
 from olq_torch.reports.figures import label_axes
 from olq_torch.reports.layout import Style
 from olq_torch.reports.options import ReportOptions
-from olq_torch.reports.statistics import NAMES, growth_exponent, mean_interval
-from olq_torch.runner.points import WINDOWS
+from olq_torch.reports.statistics import NAMES, growth_exponent, mean_interval, measure_name
+from olq_torch.runner.points import WINDOWS, totals_of
 from olq_torch.sweeps.summary import Group
 
 WIDEST_RATIO = 10  # of the worst regret to the least, past which the worst leave linear axes
@@ -113,9 +113,8 @@ def _plot(
     if intervals:
         axes.set_ylim(limits)
     smoothing = f" (smoothed over {window}% of the run)" * (window > 1)
-    label_axes(
-        axes, "Steps" + smoothing, NAMES[measure] + " in training" * (measure in WINDOWS), log
-    )
+    name = measure_name(measure, (group.is_timed for group, _ in lines))
+    label_axes(axes, "Steps" + smoothing, name + " in training" * (measure in WINDOWS), log)
 
 
 def _window(groups: list[Group], measure: str) -> int:
@@ -134,9 +133,9 @@ def _curve(group: Group, measure: str, window: int) -> tuple[np.ndarray, np.ndar
     """Means are taken again from the running totals, over the last `window` percent of the run."""
     if measure not in WINDOWS:
         return group.curve(measure)
-    (steps, total), (_, count) = map(group.curve, WINDOWS[measure])
-    kept = [0] if len(steps) else []
-    for index in range(1, len(steps)):
+    (steps, total), (_, count) = map(group.curve, totals_of(measure, group.is_timed))
+    kept = np.flatnonzero((count > 0).all(axis=0))[:1].tolist()  # at first no time may pass
+    for index in range(kept[0] + 1, len(steps)) if kept else ():
         is_far = (
             steps[index] - steps[kept[-1]] >= steps[-1] / MOST_POINTS or index == len(steps) - 1
         )

@@ -9,7 +9,6 @@ from olq_torch.reports.figures import label_axes
 from olq_torch.reports.gains import Gain
 from olq_torch.reports.layout import Style
 from olq_torch.reports.options import ReportOptions
-from olq_torch.runner.scoring.score import UNITS
 
 
 def gains_figure(
@@ -22,7 +21,7 @@ def gains_figure(
     axes.axvline(0, color="#333333", linewidth=1)
     for row, gain in enumerate(found):
         _draw(axes, row, gain, styles[gain.learner]["color"])
-    unit = UNITS[found[0].overall.objective]
+    unit = found[0].overall.unit
     label_axes(axes, f"Gain in {unit} over the rule, with its 95% interval", "")
     axes.set_yticks(range(len(found)), names)
     axes.set_ylim(len(found) - 0.4, -0.5)

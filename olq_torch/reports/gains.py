@@ -17,7 +17,6 @@ METHOD = (
     "interval is over seeds, and is for what training gives on average. With one seed it is for "
     "the policy that was learned."
 )
-_PER = {"per-step": "per step", "per-episode": "per episode"}
 
 
 class Gain(NamedTuple):
@@ -58,7 +57,7 @@ def describe_gain(who: str, rule: str, gain: Score, rule_score: Score) -> str:
         return f"{who} has no sure gain or loss against {rule}: {why}."
     if gain.low == gain.high == 0:
         return f"{who} scores exactly what {rule} does."
-    per, size = _PER[gain.objective], show_number(abs(gain.mean))
+    per, size = gain.unit.partition(" ")[2], show_number(abs(gain.mean))
     if gain.low <= 0 <= gain.high:
         return (
             f"{who} cannot be told apart from {rule}: its gain is {show_number(gain.mean)} {per} "
@@ -82,6 +81,7 @@ def as_row(env: str, gain: Gain) -> dict[str, Any]:
         "learner": gain.learner,
         "rule": gain.rule,
         "objective": score.objective,
+        "is_timed": score.is_timed,
         "seeds": len(gain.by_seed),
         "gain": score.mean,
         "low": score.low if score.has_interval else None,
@@ -105,6 +105,7 @@ def _gain(learner: Group, rule: Group) -> Gain | None:
     if caveat:
         has_settled = all(score.has_settled for score in by_seed)
         overall = Score(overall.mean, has_settled=has_settled, objective=objective)
+    overall = replace(overall, is_timed=learner.is_timed)
     rule_score = _over_seeds(np.array([run[measure] for run in theirs]), objective)
     return Gain(learner.label, rule.label, overall, by_seed, rule_score, caveat)
 
@@ -135,10 +136,15 @@ def _paired(run: dict[str, Any], rival: dict[str, Any], measure: str) -> Score:
     one, other = np.broadcast_arrays(one, other)
     if objective == "per-step":
         # The pair may need another warm-up than either run chose. Keep to the tables' figures.
-        score = score_pair(one.T, other.T)[2]
+        score = score_pair(one.T, other.T, _times(run), _times(rival))[2]
         return replace(score, mean=gain, low=min(score.low, gain), high=max(score.high, gain))
     lengths = [np.array((x.get("evaluation") or {}).get("lengths", 0)) for x in (run, rival)]
     return score_episodes(Episodes(np.arange(len(one)), one - other, lengths[0] - lengths[1]))
+
+
+def _times(run: dict[str, Any]) -> np.ndarray | None:
+    times = (run.get("evaluation") or {}).get("times")
+    return times and np.transpose(times)
 
 
 def _sample(run: dict[str, Any], measure: str) -> np.ndarray | None:

@@ -12,10 +12,10 @@ from olq_torch.reports.figures import label_axes
 from olq_torch.reports.layout import Style
 from olq_torch.reports.options import ReportOptions
 from olq_torch.reports.statistics import (
-    NAMES,
     log_log_slope,
     main_measure,
     mean_interval,
+    measure_name,
     show_number,
 )
 from olq_torch.reports.tables import TextTable
@@ -33,6 +33,7 @@ class Sweep(NamedTuple):
 
     key: str
     measure: str
+    name: str  # of the measure
     values: dict[str, Any]  # by their text
     results: dict[str, dict[str, Points]]  # by environment and learner, each without the option
     baselines: list[Group]  # the learners that lack the option
@@ -42,8 +43,9 @@ class Sweep(NamedTuple):
 def sweeps(groups: list[Group], options: ReportOptions) -> Iterator[Sweep]:
     measure = main_measure(groups, options.measure)
     groups = [group for group in groups if len(group.finals(measure))]
+    title = measure_name(measure, (group.is_timed for group in groups))
     for key in dict.fromkeys(key for group in groups for key in group.runs[0]["swept"]):
-        found = Sweep(key, measure, {}, defaultdict(lambda: defaultdict(dict)), [], {})
+        found = Sweep(key, measure, title, {}, defaultdict(lambda: defaultdict(dict)), [], {})
         for group in groups:
             if key in (swept := group.runs[0]["swept"]):
                 env, name = (layout.without_option(x, _option(key), swept[key]) for x in group[:2])
@@ -72,7 +74,7 @@ def sweep_table(sweep: Sweep) -> TextTable:
     where = f" on {next(iter(sweep.results))}" * (len(sweep.results) == 1)
     lengths = " or ".join(f"{steps:,}" for steps in sorted({*sweep.steps.values()}))
     title = (
-        f"{NAMES[sweep.measure]} by {_option(sweep.key)}{where}, at T = {lengths}: "
+        f"{sweep.name} by {_option(sweep.key)}{where}, at T = {lengths}: "
         "means over seeds, with 95% intervals"
     )
     return TextTable(
@@ -93,7 +95,7 @@ def _option(key: str) -> str:
 
 def sweep_figure(sweep: Sweep, options: ReportOptions) -> Figure | None:
     """None if it would be too crowded to read."""
-    key, measure, values, panels, baselines, steps = sweep
+    key, measure, _, values, panels, baselines, steps = sweep
     option = _option(key)
     names = list(dict.fromkeys(name for lines in panels.values() for name in lines))
     if len(panels) > MOST_PANELS or len(names) > MOST_LINES:
@@ -115,12 +117,12 @@ def sweep_figure(sweep: Sweep, options: ReportOptions) -> Figure | None:
         flat = [(g.finals(measure).mean(), styles[g.label]) for g in baselines if g.env == env]
         _plot(axes, lines, places, styles, flat, log=measure.endswith("regret"))
         axes.set_xscale("log" if is_log else "linear")
-        label_axes(axes, option, f"{NAMES[measure]} at T = {steps[env]:,}", log=True)
+        label_axes(axes, option, f"{sweep.name} at T = {steps[env]:,}", log=True)
         shown = sorted(places, key=places.__getitem__)[:: 1 + len(places) // 10]
         axes.set_xticks([places[text] for text in shown], shown)
         axes.set_title(env * (len(panels) > 1), fontsize="medium")
     where = f" on {next(iter(panels))}" * (len(panels) == 1)
-    layout.add_title(figure, f"{NAMES[measure]} against {option}{where}", options)
+    layout.add_title(figure, f"{sweep.name} against {option}{where}", options)
     return figure
 
 

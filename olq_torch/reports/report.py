@@ -35,9 +35,13 @@ REGRET_METHOD = (
     "ten in T."
 )
 EVALUATION_METHOD = (
-    "Training includes exploration, so its reward per step is below the greedy policy's. With no "
+    "Training includes exploration, so its reward is below the greedy policy's. With no "
     "model, the greedy policy is played in fresh copies of the environment and a warm-up is left "
     "out. A single seed's interval allows for the correlation in time of those rewards."
+)
+TIME_METHOD = (
+    "Where steps have durations, a reward per unit of time is the sum of the rewards over the sum "
+    "of the durations. T and the curves' axes still count steps."
 )
 RATIO_METHOD = (
     "Each ratio divides a learner's mean by the baseline's on one environment, and the table has "
@@ -136,6 +140,7 @@ def _methods(rows: list[dict[str, Any]], has_rules: bool) -> list[str]:
         METHOD: True,
         REGRET_METHOD: "gap_regret" in measures,
         EVALUATION_METHOD: "eval_gain" in measures,
+        TIME_METHOD: any(row["is_timed"] for row in rows),
         gains.METHOD: has_rules,
     }
     return [text for text, does_apply in applies.items() if does_apply]

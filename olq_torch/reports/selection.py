@@ -45,7 +45,7 @@ def _tell_apart(found: list[tuple[Path, list[Group]]]) -> list[Group]:
     for folder, groups in found:
         problems = _problems(folder) if len(found) > 1 else {}
         for group in groups:
-            problem = repr((problems.get(group.env), group.runs[0]["objective"]))
+            problem = repr((problems.get(group.env), group.runs[0]["objective"], group.is_timed))
             placed.append((folder, first_folder[group.env].setdefault(problem, folder), group))
     renamed = [
         (folder, g._replace(env=f"{g.env} ({home})") if len(first_folder[g.env]) > 1 else g)

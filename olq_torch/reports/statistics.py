@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,12 @@ MEASURES = {
 }
 # These are running means. They are plotted, and on request compared over a run's last tenth.
 NAMES = MEASURES | {"episode_return": "Episode return", "average_reward": "Reward per step"}
+
+
+def measure_name(measure: str, timed: Iterable[bool]) -> str:
+    """`timed` has, for each run or group that is shown, whether its steps had durations."""
+    units = sorted({"unit of time" if is_timed else "step" for is_timed in timed})
+    return NAMES[measure].replace("per step", f"per {' or '.join(units)}")
 
 
 def mean_interval(values: np.ndarray) -> np.ndarray:
@@ -53,7 +60,9 @@ def ranked_measures(groups: list[Group]) -> list[str]:
     """Best first. Per step, what the episodes happened to return comes after the objective."""
     if any(group.runs[0].get("objective") != "per-step" for group in groups):
         return list(MEASURES)
-    return ["gap_regret", "regret", "eval_gain", "eval_return", "total_reward"]
+    # Timed runs of equal steps last for unequal times, so their total rewards do not compare.
+    last = "average_reward" if any(group.is_timed for group in groups) else "total_reward"
+    return ["gap_regret", "regret", "eval_gain", "eval_return", last]
 
 
 def main_measure(groups: list[Group], chosen: str | None) -> str:
@@ -91,6 +100,7 @@ def comparison(groups: list[Group], chosen: str | None = None) -> list[dict[str,
                         "growth": growth_exponent(group, measure),
                         "steps": group.steps,
                         "drifting": sum(drifting) if measure == "eval_gain" else 0,
+                        "is_timed": group.is_timed,
                     }
                 )
     return rows
@@ -141,6 +151,7 @@ def ratios(groups: list[Group], measure: str, baseline: str | None) -> list[dict
                     "worst_env": worst,
                     "least_steps": min(group.steps for group, _ in pairs),
                     "most_steps": max(group.steps for group, _ in pairs),
+                    "is_timed": all(group.is_timed for group, _ in pairs),
                 }
             )
     return rows

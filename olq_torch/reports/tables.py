@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from olq_torch.core.files import replacing, write_csv
-from olq_torch.reports.statistics import NAMES, show_number
+from olq_torch.reports.statistics import NAMES, measure_name, show_number
 
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
@@ -18,6 +18,7 @@ _LATEX = str.maketrans(
         "[": "{[}",
     }
 )
+_NOISY = ("regret", "total_reward", "average_reward")
 
 
 class TextTable(NamedTuple):
@@ -35,12 +36,13 @@ def text_tables(comparison: list[dict[str, Any]], brief: bool = False) -> list[T
         if rows[0]["measure"] == "eval_gain":  # the headline of a per-step run with no model
             measures.sort(key=lambda measure: measure != "eval_gain")
         if brief:
-            measures = [m for m in measures if m not in ("regret", "total_reward")] or measures
+            measures = [m for m in measures if m not in _NOISY] or measures
         for measure in measures:
             header = ["Learner", "Seeds", "Mean", "95% interval", "Median", "Worst", "Growth"]
             width = len(header) - (not measure.endswith("regret"))
             cells = [_cells(row)[:width] for row in rows if row["measure"] == measure]
-            title = f"{NAMES[measure]} on {env}, at T = {rows[0]['steps']:,}"
+            name = measure_name(measure, (row["is_timed"] for row in rows))
+            title = f"{name} on {env}, at T = {rows[0]['steps']:,}"
             tables.append(TextTable(title, header[:width], cells))
     return tables
 
@@ -50,9 +52,9 @@ def ratio_tables(ratios: list[dict[str, Any]]) -> list[TextTable]:
     if not ratios:
         return []
     least, most = min(r["least_steps"] for r in ratios), max(r["most_steps"] for r in ratios)
-    title = (
-        f"{NAMES[ratios[0]['measure']]} as a ratio to {ratios[0]['baseline']}, "
-        f"at T = {least:,}" + f" to {most:,}" * (most > least)
+    name = measure_name(ratios[0]["measure"], (row["is_timed"] for row in ratios))
+    title = f"{name} as a ratio to {ratios[0]['baseline']}, at T = {least:,}" + f" to {most:,}" * (
+        most > least
     )
     header = ["Learner", "Environments", "Geometric mean", "95% interval", "Worst", "Worst on"]
     rows = [

@@ -26,12 +26,19 @@ TAGS = {
     "eval_gain": "reward/greedy",
     "optimal_gain": "reward/optimal",
 }
+TIMED_TAGS = {  # where steps have durations
+    "average_reward": "reward_per_unit_of_time/average",
+    "eval_gain": "reward_per_unit_of_time/greedy",
+    "gain": "signals/gain_per_unit_of_time",
+}
 SPEED_TAG = "speed/steps_per_second"
 GRACE_SECONDS = 120  # for a running TensorBoard to move on from a file that was replaced
 _FILES = "events.out.tfevents.*.olq"
 
 
-def tag_of(name: str) -> str:
+def tag_of(name: str, is_timed: bool = False) -> str:
+    if is_timed and name in TIMED_TAGS:
+        return TIMED_TAGS[name]
     if name.startswith("q/"):
         return f"value/q_{name[2:]}"
     return TAGS.get(name, name if "/" in name else f"signals/{name}")
@@ -57,7 +64,7 @@ class Board:
         """A point for each row. `wall_times` has, by step, those that were measured earlier."""
         for row in rows:
             values = [
-                {"tag": tag_of(name), "simple_value": x}
+                {"tag": tag_of(name, "total_time" in row), "simple_value": x}
                 for name, x in row.items()
                 if name not in TOTALS
             ]

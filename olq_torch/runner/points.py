@@ -14,7 +14,7 @@ WINDOWS = {
     "episode_return": ("total_return", "episodes"),
     "episode_length": ("total_length", "episodes"),
 }
-TOTALS = {name for pair in WINDOWS.values() for name in pair}
+TOTALS = {"total_time", *(name for pair in WINDOWS.values() for name in pair)}
 
 
 class Schedule(NamedTuple):
@@ -51,10 +51,17 @@ def even_stride(steps: int) -> int:
     return 5 * unit if 5 * unit * LEAST_POINTS <= steps else unit
 
 
+def totals_of(measure: str, is_timed: bool) -> tuple[str, str]:
+    """Those of a measure in `WINDOWS`. Where steps have durations, time takes their place."""
+    total, count = WINDOWS[measure]
+    return total, "total_time" if is_timed and count == "step" else count
+
+
 def with_windows(row: Row, before: Row) -> Row:
     """`row` with its means over the time since `before`."""
     row = {name: x for name, x in row.items() if name not in WINDOWS}
-    for name, (total, count) in WINDOWS.items():
+    for name in WINDOWS:
+        total, count = totals_of(name, "total_time" in row)
         rise = row.get(count, 0) - before.get(count, 0)
         if rise and total in row and (total in before or count not in before):
             row[name] = (row[total] - before.get(total, 0)) / rise
@@ -75,7 +82,7 @@ class Smoother:
         before = self._rows[start]
         self._rows.append(row)
         smoothed = with_windows(row, before).get("average_reward")
-        return row if smoothed is None else row | {"average_reward": smoothed}
+        return row | ({} if smoothed is None else {"average_reward": smoothed})
 
 
 def _next_multiple(step: int, stride: int) -> int:

@@ -10,14 +10,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from statistics import fmean
 
-from olq_torch.runner.board import TAGS, Board, is_point, read_events
+from olq_torch.runner.board import TAGS, TIMED_TAGS, Board, is_point, read_events
 from olq_torch.runner.points import Row
 from olq_torch.sweeps.folder import Folder
 from olq_torch.sweeps.plan import Cell
 
 REFRESH_SECONDS = 2.0
 AFFORDABLE = 0.01  # the share of the time that refreshing may take
-_GREEDY_TAGS = TAGS["eval_gain"], TAGS["eval_return"]  # the first that a run has is its objective
+# The group of a gain's tag, by the tag of the greedy score. A run's first is its objective.
+_GROUPS = {
+    TIMED_TAGS["eval_gain"]: "gain_per_unit_of_time",
+    TAGS["eval_gain"]: "gain",
+    TAGS["eval_return"]: "gain",
+}
 
 Points = dict[int, Row]  # by step: each tag's value, and the `wall_time`
 
@@ -55,8 +60,8 @@ class Means:
         for seed in folder.config.seeds:
             runs.append(points := _read_points(folder.run_path(cell, seed)))
             for rule in self._rivals(cell):
-                tag = f"gain/over_{PurePosixPath(rule.path).name}"
-                _add_gain(points, tag, _read_points(folder.run_path(rule, seed)))
+                name = PurePosixPath(rule.path).name
+                _add_gain(points, name, _read_points(folder.run_path(rule, seed)))
         if not (rows := list(_mean_rows(runs))):
             return
         if all(row["seeds"] == len(runs) for row in rows):
@@ -73,11 +78,12 @@ def _read_points(path: Path) -> Points:
     }
 
 
-def _add_gain(points: Points, tag: str, rule: Points) -> None:
+def _add_gain(points: Points, name: str, rule: Points) -> None:
     """Runs with one seed are evaluated on the same random numbers, so their scores pair up."""
     for step in points.keys() & rule.keys():
-        for greedy in [x for x in _GREEDY_TAGS if x in points[step] and x in rule[step]][:1]:
-            points[step][tag] = points[step][greedy] - rule[step][greedy]
+        for greedy in [x for x in _GROUPS if x in points[step] and x in rule[step]][:1]:
+            gain = points[step][greedy] - rule[step][greedy]
+            points[step][f"{_GROUPS[greedy]}/over_{name}"] = gain
 
 
 def _mean_rows(runs: Sequence[Points]) -> Iterator[Row]:

@@ -32,6 +32,11 @@ class Group(NamedTuple):
     def steps(self) -> int:
         return self.runs[0]["steps"]
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether steps had durations, so that rewards are per unit of time."""
+        return self.runs[0].get("is_timed", False)
+
     def finals(self, measure: str) -> np.ndarray:
         return np.array(list(self.finals_by_seed(measure).values()))
 

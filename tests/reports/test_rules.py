@@ -7,8 +7,8 @@ import random
 
 import numpy as np
 import pytest
-from helpers import agent_for
-from systems import routine_first, urgent_first
+from helpers import agent_for, logged
+from systems import Hurried, Workshop, routine_first, urgent_first
 
 import olq_torch as olq
 from olq_torch.reports import curves, gains, switching
@@ -48,6 +48,28 @@ def test_the_gain_is_given_in_words_in_a_table_and_in_a_figure(clinic, tmp_path)
     assert 0 < float(row["low"]) < float(row["gain"]) < float(row["high"]) and not withheld["low"]
     assert html.escape(good) in (tmp_path / "report.html").read_text()
     assert (tmp_path / "figures" / "TwoLines-v0-gain.pdf").exists()
+
+
+def test_with_durations_all_is_per_unit_of_time_and_says_so(tmp_path):
+    agents = [{"name": "rule", "policy": "systems:serve"}, {"name": Hurried, "label": "quick"}]
+    config = {"env": {"name": Workshop}, "agents": agents, "steps": 3000, "seeds": 1}
+    olq.run_experiment(config | {"duration": "hours", "objective": "per-step"}, tmp_path)
+    digest = write_report([tmp_path], tmp_path)
+    # A step, the learner costs 1 and the rule 2. An hour, it costs 2 and the rule 1.
+    (gain,) = gains.gains(read_results(tmp_path)[0])
+    assert -1.3 < gain.overall.low < -1 < gain.overall.high < -0.8
+    assert (
+        "quick trails the rule" in digest.verdicts[0] and "per unit of time" in digest.verdicts[0]
+    )
+    for name in ("report.html", "tables/comparison.tex"):
+        text = (tmp_path / name).read_text()
+        assert "reward per unit of time" in text and "per step" not in text
+    curve, gain_figure = (x.axes[0] for x in olq.report_figures(tmp_path).values())
+    assert "unit of time" in curve.get_ylabel() and "unit of time" in gain_figure.get_xlabel()
+    assert [line.get_ydata()[-1] for line in curve.lines] == pytest.approx([-1, -2], rel=0.2)
+    shown = {tag: x[-1][1] for tag, x in logged(tmp_path / "runs" / "quick" / "mean").items()}
+    expected = {"reward_per_unit_of_time/average": -2, "reward_per_unit_of_time/greedy": -2}
+    assert shown == pytest.approx(expected | {"gain_per_unit_of_time/over_rule": -1}, rel=0.2)
 
 
 def test_with_several_seeds_the_interval_is_over_seeds():
