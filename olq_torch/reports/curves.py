@@ -143,7 +143,7 @@ def _curve(group: Group, measure: str, window: int) -> tuple[np.ndarray, np.ndar
             kept.append(index)
     steps = steps[kept]
     ages = (steps - steps[:, None]) / (window / 100 * steps.max(initial=1))
-    weights = np.where(ages >= 0, 1 - ages, 0).clip(min=0)  # fading, or a spike would be a plateau
+    weights = np.where(ages >= 0, 1 - ages, 0).clip(min=0)  # triangular, to keep spikes short
     rises = [np.diff(x[:, kept], prepend=0) @ weights for x in (total, count)]
     return steps, rises[0] / rises[1]
 

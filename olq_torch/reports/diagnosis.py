@@ -1,4 +1,4 @@
-"""Why the runs on one model went as they did: stuck seeds, costly actions, and the policies."""
+"""Diagnoses of runs with a model: stuck seeds, costly actions, and the greedy policies."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator

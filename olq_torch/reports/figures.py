@@ -1,4 +1,4 @@
-"""What makes a figure fit for a paper. Lines differ in dash as well as in colour."""
+"""The figures' style, fit for a paper. Lines differ in dash as well as in colour."""
 
 from pathlib import Path
 from typing import Any

@@ -39,7 +39,7 @@ def select(folders: Sequence[Path], options: ReportOptions) -> Selection:
 
 
 def _tell_apart(found: list[tuple[Path, list[Group]]]) -> list[Group]:
-    """Add the folder to a name that stands for two problems, or for two experiments on one."""
+    """Add the folder's name to an environment or a learner whose own name is ambiguous."""
     first_folder: dict[str, dict[str, Path]] = defaultdict(dict)  # by label, then by problem
     placed = []
     for folder, groups in found:
@@ -59,7 +59,7 @@ def _tell_apart(found: list[tuple[Path, list[Group]]]) -> list[Group]:
 
 
 def _problems(path: Path) -> dict[str, Any]:
-    """For each environment's label, all that makes it the problem that it is."""
+    """For each environment's label, the options that identify it."""
     try:
         folder, problems = Folder.open(path), {}
         cells = plan(folder.config)

@@ -1,4 +1,4 @@
-"""What is said about a set of seeds: intervals, growth, and the tables that compare learners."""
+"""Statistics over seeds: intervals, growth, and the tables that compare learners."""
 
 import math
 from collections import defaultdict

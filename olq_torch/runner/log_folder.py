@@ -1,4 +1,4 @@
-"""Where in `log_dir` a run from Python writes, so that it carries on its own and hides no other."""
+"""Choosing a folder in `log_dir`: the agent's own earlier one, or else a new one."""
 
 import contextlib
 import itertools

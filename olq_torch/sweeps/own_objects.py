@@ -1,4 +1,4 @@
-"""What a config from Python may hold that no file can: a notebook's functions and environments.
+"""Python objects in a config, such as a notebook's functions and environments.
 
 The config keeps a name for each. The objects travel to the workers in memory, and are never stored.
 """
@@ -18,7 +18,7 @@ import numpy as np
 from olq_torch.core.errors import InputError
 from olq_torch.core.options import is_placeholder, plain_options
 
-_PLACES = ("env", "agents", "grid")  # of a config, where an object may stand
+_PLACES = ("env", "agents", "grid")  # the keys of a config that may hold objects
 
 
 class OwnObjects:

@@ -35,7 +35,7 @@ VARYING_NOTE = (
     "that it played, so the learners did not meet the same problems."
 )
 
-_BUILDING = threading.RLock()  # so that runs which follow one another build and solve a model once
+_BUILDING = threading.RLock()  # with `_LATEST`, lets successive runs share one solved model
 _LATEST: dict[tuple[str, str], FiniteMDPEnv] = {}
 
 

@@ -29,7 +29,7 @@ def approve(folder: Folder, names: Iterable[str], say: Callable[[str], None]) ->
         if name in folder.approved:
             continue
         module, place = name.rpartition(":")[0], None
-        # Nobody's agent or environment lives there, but ways to run any command do.
+        # Refuse the standard library: it has no agents, and has functions that run commands.
         if module.partition(".")[0] in sys.stdlib_module_names:
             raise _refusal(folder, name, "which is part of Python's standard library")
         for place in module_locations(module):

@@ -191,7 +191,7 @@ def _finish(
                     if error := _error_of(future):
                         errors[job.cell.path, job.seed] = describe_failure(error)
                 elif not channel.is_open() and not is_under_way(job):
-                    running.pop(future)  # nobody is saving it, and it will see that it must stop
+                    running.pop(future)  # no worker has it, so there is no save to wait for
                     future.cancel()
             under_way = channel.steps_by_job()
             means.refresh(job.cell for job in running.values() if job.number in under_way)
