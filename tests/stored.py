@@ -36,10 +36,10 @@ OWN_PARTS = {
     "loss": deep.q_loss,
     "target": deep.FrozenValue,
     "counts": deep.CellCounts,
-    "reset": deep.refit_heads,
     "replay": deep.Replay,
     "optimizer": torch.optim.Adam,
 }
+_REFIT = {"reset": "olq_torch.deep.resets:refit_heads"}  # it is gone, so only its name is left
 _SMALL = {"hidden": [6], "learning_starts": 20}
 _DEEP = [{"name": "olq-deep", **_SMALL}, {"name": "dqn", **_SMALL}]
 _BOOT = {"name": "boot-dqn", "members": 2, **_SMALL}
@@ -56,7 +56,7 @@ EXPERIMENTS = {
         "agents": [spec | {"replay_size": 100} for spec in _DEEP],
     },
     "picture": {"env": "stored:Drift-v0", "steps": 60, "agents": _DEEP},
-    "parts": {"env": "CartPole-v1", "steps": 60, "agents": [_DEEP[0] | OWN_PARTS]},
+    "parts": {"env": "CartPole-v1", "steps": 60, "agents": [_DEEP[0] | OWN_PARTS | _REFIT]},
 }
 
 

@@ -15,6 +15,7 @@ AGENTS = {
     "olq": "olq_torch.tabular.agent:TabularOLQ",
     "olq-paper": "olq_torch.tabular.paper:PaperOLQ",
     "olq-deep": "olq_torch.deep.agent:DeepOLQ",
+    "olq-deep-paper": "olq_torch.deep.agent:DeepPaperOLQ",
     "dqn": "olq_torch.deep.baselines:Dqn",
     "boot-dqn": "olq_torch.deep.baselines:BootDqn",
     "wei-oql": "olq_torch.baselines.wei_oql:WeiOQL",

@@ -23,6 +23,7 @@ from olq_torch.core.imports import built_in_part, is_import_path
 from olq_torch.core.options import Options, is_placeholder, plain_options
 from olq_torch.envs.snapshot import freeze, thaw
 from olq_torch.envs.space_files import build_space, describe_space
+from olq_torch.migrations.deep_options import REFIT
 
 FORMAT = 1
 _SPACES = ("observation_space", "action_space")
@@ -86,6 +87,7 @@ def own_code(options: Mapping[str, Any]) -> dict[str, str]:
         key: value
         for key, value in options.items()
         if is_import_path(value)
+        and value not in REFIT  # which a migration replaces
         and not (built_in_agent(value) if key == "name" else built_in_part(value))
     }
 

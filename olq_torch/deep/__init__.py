@@ -10,7 +10,6 @@ from olq_torch.deep.heads import QNetwork
 from olq_torch.deep.normalization import RewardScaler
 from olq_torch.deep.parts import stream_seeds
 from olq_torch.deep.replay import Experience, Replay, Transitions
-from olq_torch.deep.resets import refit_heads
 from olq_torch.deep.targets import Batch, Estimates, FrozenValue, td_targets
 from olq_torch.deep.torsos import make_torso
 from olq_torch.deep.update import backward_sweep, joint_sweep, q_loss, train_step
@@ -35,7 +34,6 @@ __all__ = [
     "joint_sweep",
     "make_torso",
     "q_loss",
-    "refit_heads",
     "repeat_if_stayed",
     "seeded",
     "stream_seeds",

@@ -1,6 +1,6 @@
 """`olq-deep`: Algorithm 1 with a network in place of the table, by the pseudocode's line numbers.
 
-Lines 12 to 14 are in `update.py` and `targets.py`, and `base.py` has the loop.
+Lines 12 to 14 are in `update.py` and `targets.py`, and `loop.py` has the loop.
 """
 
 from collections.abc import Callable
@@ -10,21 +10,24 @@ import torch
 from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError
-from olq_torch.deep import parts, resets, update
+from olq_torch.deep import parts, update
+from olq_torch.deep.actions import as_rows, pick
 from olq_torch.deep.base import CALIBRATION, DeepAgent
 from olq_torch.deep.counters import FittedCounter
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
 from olq_torch.deep.encoder import Inputs, tensors_in
 from olq_torch.deep.execution import in_plain_torch
 from olq_torch.deep.exploration import Bonuses, Optimism, block, repeat_if_stayed
-from olq_torch.deep.options import DeepOptions
+from olq_torch.deep.options import DeepOptions, DeepPaperOptions
 from olq_torch.deep.replay import Experience, Transitions, same
-from olq_torch.deep.targets import Batch, FrozenValue
+from olq_torch.deep.targets import Batch, FrozenValue, td_targets
 from olq_torch.envs.spaces import index_states
 from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import LONGEST_OUTLOOK
 
 GREEDY_HEAT = 0.03  # a share of the temperature
+GAIN_RATE = 0.05  # the share of the way to an update's estimate that the gain goes
+MOST_CALIBRATIONS = 512  # in a run per step, beyond its first few
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
 
 
@@ -40,21 +43,21 @@ class DeepOLQ(DeepAgent):
     def _make_networks(self, make_torso: Callable[[], nn.Module]) -> None:
         o = self.options
         self.sweep = parts.own_part("update", o.update, list(SWEEPS)) or SWEEPS[o.update]
-        self.reset = parts.own_part("reset", o.reset, ["warm", "refit", "hard"]) or o.reset
+        self.reset = parts.own_part("reset", o.reset, ["warm", "hard"]) or o.reset
         self._make_heads(make_torso())
         self.encoder.to(self.device)
-        self.counts = parts.make_counts(o, self.encoder, self._actions.size, self._torch_seed)
+        self.counts = parts.make_counts(o, self.encoder, self.actions.width, self._torch_seed)
         self.counts.to(self.device)
         self.finds = torch.zeros((), device=self.device)  # pairs (s, a) whose first visit paid
         self.hope = torch.zeros((), device=self.device)  # `ceiling`, where that has been raised
 
     def _make_heads(self, torso: nn.Module) -> None:
         o, features = self.options, parts.try_torso(torso, self.encoder)
-        self.network = parts.make_network(o, torso, features.shape[1], self._actions)
+        self.network = parts.make_network(o, torso, features.shape[1], self.actions)
         self.target = parts.make("target", o.target, FrozenValue, self.network.to(features.device))
         if self.reset == "hard":  # V̄ starts at H
             self.target.level.fill_(-o.horizon)
-            resets.restart_heads(self.network, features.new_full((), o.horizon), features)
+            self.network.restart(features.new_full((), 2 * o.horizon), features)
 
     def _settle(self, options: Any) -> None:
         """The heads depend on the objective. The torso and the optimiser stay the same objects."""
@@ -83,12 +86,12 @@ class DeepOLQ(DeepAgent):
         o, features = self.options, self.network.torso(inputs)
         q, sigma = self.network.heads(features), self.network.acting_sigma(features)
         heads = (draws * len(q)).long().expand(1, q.shape[1], -1)
-        q = q.gather(0, heads)[0].T
-        scores = self.bonuses.for_acting(q, self._counts(inputs, cells), sigma)
+        q = q.gather(0, heads)[0]
+        scores = self.bonuses.for_acting(q, self._counts(inputs, cells).T, sigma)
         if not o.temperature:
             return scores, False
         # Every other environment is all but greedy, since softer play may never go where that does.
-        is_greedy = (envs % 2 == 1)[:, None]
+        is_greedy = envs % 2 == 1
         return torch.where(is_greedy, q / GREEDY_HEAT, scores) / (o.temperature * sigma), True
 
     # Line 10: count the visit
@@ -98,7 +101,7 @@ class DeepOLQ(DeepAgent):
         self.counts.add(inputs, steps.cell, steps.action)
         if self.options.fade and isinstance(self.counts, CellCounts):
             # A pair is new if all its visits are in this vector step. Each then counts for a part.
-            pairs = steps.cell * self._actions.size + steps.action
+            pairs = steps.cell * self.actions.width + as_rows(steps.action)[:, 0]
             visits, now = self.counts.table.take(pairs), (pairs == pairs[:, None]).sum(1)
             self.finds.add_(((visits == now) * (steps.reward > self.scaler.shift) / now).sum())
 
@@ -106,7 +109,7 @@ class DeepOLQ(DeepAgent):
 
     def _gradients(self, steps: Transitions, parameters: list[Tensor]) -> update.Outcome:
         o = self.options
-        return update.gradients(
+        outcome = update.gradients(
             self.network,
             self.target,
             self._batch(steps),
@@ -115,23 +118,29 @@ class DeepOLQ(DeepAgent):
             loss=self.loss,
             train_mode=o.train_mode,
             max_grad_norm=o.max_grad_norm,
+            with_drift=not self.per_episode,
         )
+        if outcome.drift is not None:
+            gain = self._gain_taken_off + outcome.drift * self.scaler.unit / self.scaler.time_unit
+            rate = GAIN_RATE * self.schedule.lr_scale.to(gain.dtype)
+            self._gain.copy_(self._gain_so_far().lerp(gain, rate))
+        return outcome
+
+    @property
+    def _gain_taken_off(self) -> Tensor:
+        """The heads count steps. They go by time only once the gain is off the rewards."""
+        return self._gain_so_far() if self.replay.is_timed else self.scaler.shift
 
     def _batch(self, steps: Transitions) -> Batch:
-        o, bonuses, rewards = (
-            self.options,
-            self.bonuses,
-            self.scaler(steps.rewards, steps.durations),
-        )
+        o, bonuses = self.options, self.bonuses
+        rewards = self.scaler(steps.rewards, steps.durations, self._gain_taken_off)
         n = self._visits(steps) if o.bonus or o.C else None
-        step_size = (
-            formulas.step_size(n.clamp(min=1), o.C) if n is not None and o.C else o.head_step
-        )
+        step_size = o.head_step if n is None or not o.C else formulas.step_size(n.clamp(min=1), o.C)
         masks = steps.next_masks
         gap_shares: Any = self._gap_share() or None
         if o.consistent and self.per_episode and o.discount < 1:
             stayed = same(tensors_in(steps.inputs), tensors_in(steps.next_inputs))
-            masks = repeat_if_stayed(masks, steps.actions, stayed, self._actions.size)
+            masks = repeat_if_stayed(masks, steps.actions, stayed, self.actions.width)
             gap_shares = gap_shares and gap_shares * ~stayed  # with both, its value would run away
         return Batch(
             inputs=steps.inputs,
@@ -147,12 +156,15 @@ class DeepOLQ(DeepAgent):
             targets=self.targets,
         )
 
-    def _train(self, step: int) -> None:
-        if step >= 2 * self._recounted and isinstance(
-            getattr(self.counts, "counter", None), FittedCounter
-        ):
+    def _before_update(self, step: int) -> None:
+        super()._before_update(step)
+        is_fitted = isinstance(getattr(self.counts, "counter", None), FittedCounter)
+        if is_fitted and step + self.schedule.origin >= 2 * self._recounted:
             self._recount()
-        super()._train(step)
+
+    def _start_afresh(self) -> None:
+        super()._start_afresh()
+        self._recount()
 
     def _after_update(self, rows: Tensor, errors: Tensor) -> None:
         super()._after_update(rows, errors)
@@ -170,31 +182,44 @@ class DeepOLQ(DeepAgent):
         )
 
     def _end_epoch(self) -> None:
-        o, is_hard = self.options, self.reset == "hard"
-        if is_hard and self.encoder.is_index:  # max V̄ is then the paper's
-            inputs, optimism = self._all_states()
-        else:
-            inputs, optimism = self._next_states(
-                self.replay.read(self.replay.uniform_rows(CALIBRATION, self._rng))
-            )
-        self.network.calibrate(inputs)
-        span = o.span if self.epoch % o.K == 0 else None
-        centre = not (is_hard or self.per_episode)
-        values = self.target.refresh(self.network, inputs, optimism, span, centre)
-        if o.cap_values and self.per_episode and not is_hard:
-            self.target.cap(self.scaler.best, o.discount)
-        self._rescale_rewards()
-        self._calibrate()
-        self._renew_hope()
-        if is_hard:
-            resets.restart_heads(self.network, values.max(), self.network.torso(inputs))
+        o, rows = self.options, self.replay.uniform_rows(CALIBRATION, self._rng)
+        # A long run has thousands of short epochs, and the scales need not follow at each.
+        interval = min(self.schedule.length // MOST_CALIBRATIONS, self.steps // 16)
+        if calibrates := self.per_episode or self.steps - self._scaled_at >= interval:
+            self.network.calibrate(self.encoder.inputs(self.replay.records(rows, "next_frame")))
+        # On a CPU the time saved would not repay a fourth graph.
+        size = 0 if self.device.type == "cpu" or self.reset == "hard" else len(self._envs)
+        freeze = DeepOLQ._freeze if self.epoch % o.K else DeepOLQ._freeze_and_project
+        (top,) = self._call(size, freeze, rows)
+        if calibrates:
+            self._rescale_rewards()
+            self._calibrate()
+            self._renew_hope()
+        if self.reset == "hard":
+            features = self.network.torso(self.encoder.inputs(self.replay.records(rows)))
+            self.network.restart(top + o.horizon, features)
             self.counts.reset()
         elif self.reset != "warm":
-            batch = self._batch(self._read(*self.replay.draw(o.refit_size, self._rng)))
-            if self.reset == "refit":
-                resets.refit_heads(self.network, self.target, batch, self.loss)
-            else:
-                self.reset(self.network, self.target, batch)
+            steps = self._read(*self.replay.draw(o.batch_size, self._rng), o.multi_step)
+            self.reset(self.network, self.target, self._batch(steps))
+
+    def _freeze(self, rows: Tensor, span: float | None = None) -> list[Tensor]:
+        """Renew V̄, and give its largest value on these rows of replay."""
+        o, is_hard = self.options, self.reset == "hard"
+        has_all = is_hard and self.encoder.is_index  # max V̄ is then the paper's
+        states = self._all_states() if has_all else self._next_states(self.replay.read(rows))
+        self.target.floor.fill_(-torch.inf)
+        if is_capped := o.cap_values and self.per_episode and not is_hard and o.discount < 1:
+            # The floor comes first, or the projection would pull all of V̄ down to one bad guess.
+            least, most = self.scaler.bounds / (1 - o.discount)
+            self.target.floor.copy_(least)
+        values = self.target.refresh(self.network, *states, span, not (is_hard or self.per_episode))
+        if is_capped:
+            self.target.ceiling.clamp_(max=most)
+        return [values.max()]
+
+    def _freeze_and_project(self, rows: Tensor) -> list[Tensor]:
+        return self._freeze(rows, self.options.span)
 
     # What those lines read
 
@@ -216,24 +241,19 @@ class DeepOLQ(DeepAgent):
 
     def _counts(self, inputs: Inputs, cells: Tensor) -> Tensor:
         """n(s, ·), [B, A]."""
-        return read_counts(self.counts, inputs, cells, self._actions.size)
+        return read_counts(self.counts, inputs, cells, self.actions.width)
 
     def _visits(self, steps: Transitions) -> Tensor:
-        """n(s, a), [B]."""
-        return self._counts(steps.inputs, steps.cells).gather(1, steps.actions[:, None])[:, 0]
+        """n(s, a), [B]. By entry it is that of the rarest entry."""
+        return self._counts(steps.inputs, steps.cells).gather(1, as_rows(steps.actions)).amin(1)
 
     def _optimism(self, bonuses: Bonuses, inputs: Inputs, cells: Tensor, masks: Any) -> Optimism:
-        has_novelty = bonuses.novelty  # else counts would change nothing, and take time to read
-        optimism = (
-            bonuses.for_targets(self._counts(inputs, cells), masks)
-            if has_novelty
-            else Optimism(block(masks))
-        )
-        return (
-            optimism._replace(rebased=block(masks))
-            if self.network.learns_best_allowed
-            else optimism
-        )
+        if bonuses.novelty:
+            optimism = bonuses.for_targets(self._counts(inputs, cells), masks)
+        else:
+            optimism = Optimism(block(masks), only_best=self.targets is td_targets)
+        is_rebased = self.network.learns_best_allowed
+        return optimism._replace(rebased=block(masks)) if is_rebased else optimism
 
     def _next_states(self, steps: Transitions) -> tuple[Inputs, Optimism]:
         """The arguments of V̄."""
@@ -259,16 +279,15 @@ class DeepOLQ(DeepAgent):
         return 0.0 if self.masks.in_use else self.options.widen_gaps
 
     def _rescale_rewards(self) -> None:
-        unit, is_first = self.scaler.unit.clone(), not self._scaled_at
         if self.reset == "hard":  # as in the paper, the scale is fixed
             self._note_rewards()
-            return
-        super()._rescale_rewards()
-        factor = (unit / self.scaler.unit).float()
-        if not is_first and self.network.change_unit(factor):  # values keep their meaning
-            self.target.network.change_unit(factor)
-            self.target.ceiling.mul_(factor)
-            self.target.level.mul_(factor)
+        else:
+            super()._rescale_rewards()
+
+    @property
+    def learns_durations(self) -> bool:  # type: ignore[override]
+        """After a hard reset the heads' drift is optimism, and says nothing of the gain."""
+        return self.reset != "hard"
 
     def _renew_hope(self) -> None:
         """Where ordinary steps pay, values outgrow `ceiling`, and nothing untried looks good."""
@@ -283,15 +302,16 @@ class DeepOLQ(DeepAgent):
             self.hope.copy_(pays * (o.hope_factor * mean).clamp(min=o.ceiling))
 
     def _recount(self) -> None:
-        """Fit the cells to the data, and count replay anew. It is due when the run has doubled."""
-        replay, self._recounted = self.replay, self.steps
-        self.counts.counter.fit(replay.records(replay.uniform_rows(4 * CALIBRATION, self._rng)))
-        replay.relabel(replay.cell, self.counts.cells)
+        """Count replay anew, with any cells fitted to it. That is due when the run has doubled."""
+        replay, counts, self._recounted = self.replay, self.counts, self.steps
+        counts.reset()
+        if not isinstance(counts, CellCounts):
+            return
+        if isinstance(counts.counter, FittedCounter):
+            counts.counter.fit(replay.records(replay.uniform_rows(4 * CALIBRATION, self._rng)))
+            replay.relabel(replay.cell, counts.cells)
         rows = replay.newest_rows(self.steps - self._epoch_start * (self.reset == "hard"))
-        self.counts.reset()
-        self.counts.table.index_put_(
-            replay.pairs(rows), replay.is_step.take(rows).int(), accumulate=True
-        )
+        counts.count(*replay.pairs(rows), replay.is_step.take(rows).int())
 
     # Looking inside
 
@@ -310,16 +330,25 @@ class DeepOLQ(DeepAgent):
 
     def _own_measures(self, seen: Transitions) -> dict[str, float]:
         values = self.target(*self._next_states(seen))
-        measures = {
-            "epochs": self.epoch,
-            "v_span": float(values.max() - values.min()) * self.reward_scale[1],
-            "bonus": float(self._own_histograms(seen)["bonus"].mean()),
-        }
+        span = float(values.max() - values.min()) * self.reward_scale[1]
+        measures = {"epochs": self.epoch, "v_span": span}
+        measures |= {k: float(x.mean()) for k, x in self._own_histograms(seen).items()}
         if isinstance(self.counts, CellCounts):
-            measures["coverage"] = (
-                int(self.counts.table.count_nonzero()) / self.counts.table.numel()
-            )
+            table = self.counts.table
+            measures["coverage"] = int(table.count_nonzero()) / table.numel()
         return measures
 
     def _own_histograms(self, seen: Transitions) -> dict[str, Tensor]:
-        return {"bonus": self.bonuses.for_reward(self._visits(seen)) * self.reward_scale[1]}
+        """All that the counts add to the actions taken, in the targets and in acting."""
+        o, bonuses, features = self.options, self.bonuses, self.network.torso(seen.inputs)
+        if not (o.bonus or o.novelty or o.acting_bonus):
+            return {}
+        q, n = pick(self.network.heads(features), seen.actions).mean(0), self._visits(seen)
+        in_acting = bonuses.for_acting(q, n, self.network.acting_sigma(features)) - q
+        return {"bonus": (in_acting + bonuses.for_reward(n)) * self.reward_scale[1]}
+
+
+class DeepPaperOLQ(DeepOLQ):
+    """The paper's recipe on a network: separate heads, its step size and bonus, and hard resets."""
+
+    Options = DeepPaperOptions

@@ -1,7 +1,8 @@
 """The deep baselines, made of the same parts as `olq-deep`.
 
 `dqn` is deep Q-learning with ε-greedy actions (Mnih and others, 2015): one head, no sweep and no
-counts. Per step it centres rewards (Naik and others, 2024), in their TD form.
+counts. Per step it centres rewards (Naik and others, 2024), in their TD form. By entry it has the
+dueling head of `olq-deep`, much as in branching DQN (Tavakoli and others, 2018).
 
 `boot-dqn` is bootstrapped DQN with randomized priors (Osband and others, 2018), with the defaults
 of bsuite's JAX agent. Per step a member is drawn every `redraw_every` steps, which is a variant.
@@ -15,18 +16,20 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from olq_torch.core.errors import InputError
 from olq_torch.core.options import Count, Fraction, NonNegative, Probability
 from olq_torch.deep import parts, update
+from olq_torch.deep.actions import pick
 from olq_torch.deep.base import RESCALE_EVERY, DeepAgent
+from olq_torch.deep.dueling import DuelingQNetwork
 from olq_torch.deep.encoder import Inputs
 from olq_torch.deep.ensemble import Ensemble, WithPrior
 from olq_torch.deep.exploration import Optimism, block
-from olq_torch.deep.heads import QNetwork, pick
-from olq_torch.deep.options import BatchSize, ReplayOptions, Width
+from olq_torch.deep.heads import QNetwork
+from olq_torch.deep.options import BatchSize, Preset, ReplayOptions, Width
 from olq_torch.deep.replay import Experience, Transitions
-from olq_torch.deep.targets import Batch, Estimates, FrozenValue, td_targets
+from olq_torch.deep.targets import Batch, Estimates, FrozenValue, copy_weights, td_targets
 from olq_torch.envs.task import Task
-from olq_torch.envs.tensors import widest_float
 
 UNPLANNED_EXPLORATION = 10_000  # steps, when the run's length is not known
 LEAST_EXPLORATION = 1000
@@ -51,17 +54,19 @@ class Dqn(DeepAgent):
     """DQN, with reward centring under the per-step objective."""
 
     Options = DqnOptions
-    saved_parts = ("_gain", "_exploration_steps")
+    saved_parts = ("_exploration_steps",)
     _exploration_steps = UNPLANNED_EXPLORATION
 
     def _make_networks(self, make_torso: Callable[[], nn.Module]) -> None:
         torso = make_torso()
         features = parts.try_torso(torso, self.encoder).shape[1]
-        self.network = QNetwork(torso, features, 1, self._actions.size)
-        self.network.weight.uniform_(-(features**-0.5), features**-0.5)
+        if self.options.by_entry:
+            self.network = DuelingQNetwork(torso, features, 1, self._actions.sizes, by_entry=True)
+        else:
+            self.network = QNetwork(torso, features, 1, self.actions.width)
+            self.network.weight.uniform_(-(features**-0.5), features**-0.5)
         self.target = FrozenValue(self.network)
         self._epsilon = torch.ones((), device=self.device)
-        self._gain = torch.full((), torch.inf, dtype=widest_float(self.device), device=self.device)
 
     def prepare(self, task: Task, steps: int) -> None:
         super().prepare(task, steps)
@@ -73,11 +78,6 @@ class Dqn(DeepAgent):
         length = self.options.exploration_steps or self._exploration_steps
         return max(1 - (1 - self.options.epsilon) * self.steps / length, self.options.epsilon)
 
-    @property
-    def average_reward(self) -> float | None:
-        """Its estimate of the gain, in the user's unit, once it has one."""
-        return None if self._gain.isinf() else float(self._gain)
-
     def _before_acting(self) -> None:
         self._epsilon.fill_(self.epsilon)
 
@@ -85,20 +85,18 @@ class Dqn(DeepAgent):
         self, inputs: Inputs, cells: Any, draws: Tensor, envs: Tensor
     ) -> tuple[Tensor, bool]:
         # Where all scores are 0, breaking the tie picks among the allowed actions evenly.
-        return (self.network(inputs)[0] * (draws >= self._epsilon)).T, False
+        return self.network(inputs)[0] * (draws >= self._epsilon), False
 
     def _gradients(self, steps: Transitions, parameters: list[Tensor]) -> update.Outcome:
-        o, scaler, batch = self.options, self.scaler, plain_batch(self, steps)
-        if not self.per_episode:
-            gain = torch.where(self._gain.isinf(), scaler.shift, self._gain)
-            excess = ((gain - scaler.shift) / scaler.unit).float()
-            batch = batch._replace(rewards=batch.rewards - excess * steps.durations)
+        o, gain = self.options, None if self.per_episode else self._gain_so_far()
+        batch = plain_batch(self, steps, gain)
         settings = {"loss": self.loss, "train_mode": o.train_mode, "max_grad_norm": o.max_grad_norm}
         outcome = update.gradients(
             self.network, self.target, batch, parameters, sweep=update.no_sweep, **settings
         )
-        if not self.per_episode:
-            rate = o.centring_rate * self.schedule.lr_scale * scaler.unit
+        if gain is not None:
+            unit = self.scaler.unit / self.scaler.time_unit
+            rate = o.centring_rate * self.schedule.lr_scale * unit
             self._gain.copy_(gain + rate * outcome.errors.mean())
         return outcome
 
@@ -107,7 +105,9 @@ class Dqn(DeepAgent):
         return self.options.target_every
 
     def _end_epoch(self) -> None:
-        self.target.network.load_state_dict(self.network.state_dict())
+        if self.options.by_entry:
+            self.network.calibrate(self._sample_inputs())
+        copy_weights(self.target.network, self.network)
         self._rescale_rewards()
         self._calibrate()
 
@@ -116,8 +116,10 @@ class Dqn(DeepAgent):
 
 
 class BootDqnOptions(ReplayOptions):
-    preset: Literal["auto", "numbers", "names", "images", "boards", "none"] = "none"
+    preset: Preset = "none"
     """The setting that fills in the options you leave open."""
+    by_entry: bool | None = False
+    """Its members have a value for each whole action."""
     members: Annotated[int, Field(ge=1, le=1024)] = 20
     """K, the number of networks. They share no weights."""
     prior_scale: NonNegative = 5.0
@@ -151,7 +153,9 @@ class BootDqn(DeepAgent):
 
     def _make_networks(self, make_torso: Callable[[], nn.Module]) -> None:
         o = self.options
-        sizes = make_torso, self.encoder, o.members, self._actions.size
+        if not self.actions.is_joint:
+            raise InputError("boot-dqn cannot go by entry. Use olq-deep or dqn.")
+        sizes = make_torso, self.encoder, o.members, self.actions.width
         learned, prior = (Ensemble(*sizes) for _ in range(2))
         self.network = WithPrior(learned, prior, o.prior_scale)
         self.target = copy.deepcopy(self.network).requires_grad_(False)
@@ -168,7 +172,7 @@ class BootDqn(DeepAgent):
         q, members = self.network(inputs), self._members[envs]
         members = torch.where(members == UNDRAWN, (draws * len(q)).long(), members)
         self._members.index_put_((envs,), members)
-        return q.gather(0, members.expand(1, q.shape[1], -1))[0].T, False
+        return q.gather(0, members.expand(1, q.shape[1], -1))[0], False
 
     def _visit(self, steps: Experience) -> None:
         is_over = steps.terminated | steps.truncated
@@ -203,7 +207,7 @@ class BootDqn(DeepAgent):
         super()._after_update(rows, errors)
         self._updates += 1
         if self._updates % self.options.target_updates == 0:
-            self.target.learned.load_state_dict(self.network.learned.state_dict())
+            copy_weights(self.target.learned, self.network.learned)
 
     @property
     def _epoch_length(self) -> int:
@@ -211,6 +215,9 @@ class BootDqn(DeepAgent):
 
     def _end_epoch(self) -> None:
         self._rescale_rewards()
+
+    def _change_unit(self, factor: Tensor) -> None:
+        """Its members learn the new scale."""
 
     def _bootstrap(self, rows: Tensor) -> Tensor:
         """[K, B]: which members learn from these rows. It is a hash, so a step keeps its own."""
@@ -221,15 +228,17 @@ class BootDqn(DeepAgent):
         return (code >> 32) % 2**20 < self.options.mask_probability * 2**20
 
 
-def plain_batch(agent: DeepAgent, steps: Transitions) -> Batch:
+def plain_batch(agent: DeepAgent, steps: Transitions, gain: Tensor | None = None) -> Batch:
     """With no bonus, and no step for a sweep."""
+    blocked, is_dueling = block(steps.next_masks), isinstance(agent.network, DuelingQNetwork)
+    rebased, only_best = blocked if is_dueling else None, agent.targets is td_targets
     return Batch(
         inputs=steps.inputs,
         next_inputs=steps.next_inputs,
         actions=steps.actions,
-        rewards=agent.scaler(steps.rewards, steps.durations),
+        rewards=agent.scaler(steps.rewards, steps.durations, gain),
         discounts=steps.discounts,
-        optimism=Optimism(block(steps.next_masks)),
+        optimism=Optimism(blocked, rebased=rebased, only_best=only_best),
         step_sizes=steps.discounts.new_zeros(()),
         weights=steps.weights,
         masks=steps.masks,

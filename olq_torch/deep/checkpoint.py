@@ -13,21 +13,12 @@ from olq_torch.deep.counts import CellCounts
 from olq_torch.migrations import deep_options, deep_state
 
 FORMAT = 4
-PARTS: tuple[str, ...] = (
-    "encoder",
-    "network",
-    "target",
-    "optimizer",
-    "loss",
-    "targets",
-    "replay",
-    "scaler",
-)
-PARTS += ("masks", "schedule", "steps", "per_episode", "epoch", "_epoch_start", "_scaled_at")
-PARTS += ("_calibrations", "_reward_range", "_latest", "_trained_to")
+PARTS: tuple[str, ...] = ("encoder", "network", "target", "optimizer", "loss", "targets", "replay")
+PARTS += ("scaler", "masks", "schedule", "steps", "per_episode", "epoch", "_epoch_start")
+PARTS += ("_scaled_at", "_calibrations", "_reward_range", "_latest", "_trained_to", "_gain")
 # Options that decide what the parts are, and those that belong to the machine or the run.
 STRUCTURE = {"encoder", "check_bounds", "standardise", "activation", "network", "counter"}
-STRUCTURE |= {"replay_size", "rare_share"}
+STRUCTURE |= {"replay_size", "rare_share", "hidden", "by_entry", "action_levels"}
 NOT_CARRIED = {"device", "compiled", "objective", "reward_range"}
 
 
@@ -45,12 +36,8 @@ def save(agent: Any) -> dict[str, Any]:
         "held": agent._held_state(),
         "torch_seed": agent._torch_seed,
         "rng": {agent._rng.device.type: agent._rng.get_state()},
+        **{k: x for k, x in parts.items() if not (callable(x) or isinstance(x, str))},
         **{k: x.state_dict() for k, x in parts.items() if hasattr(x, "state_dict")},
-        **{
-            k: x
-            for k, x in parts.items()
-            if not (hasattr(x, "state_dict") or callable(x) or isinstance(x, str))
-        },
     }
 
 
@@ -110,13 +97,16 @@ def _with_saved_defaults(agent: Any, state: dict[str, Any]) -> Any:
 
 def _describe(agent: Any) -> dict[str, Any]:
     """What to save, so that a changed option can be told from what a user's schedule did."""
-    counter = getattr(agent.counts, "counter", None)
+    counter, settings = (
+        getattr(agent.counts, "counter", None),
+        getattr(agent.optimizer, "defaults", {}),
+    )
     return {
         "preset": agent.options.preset,
         "optimizer": type(agent.optimizer).__name__,
         "counter": counter and type(counter).__name__,
         "learning_rate": agent.options.learning_rate,
-        "optimizer_settings": plain_options(getattr(agent.optimizer, "defaults", {})),
+        "optimizer_settings": plain_options({k: x for k, x in settings.items() if k != "lr"}),
     }
 
 
@@ -124,9 +114,8 @@ def _check_fit(agent: Any, state: dict[str, Any]) -> None:
     """Refuse the changes that what was learned cannot follow."""
     if _shapes(state["network"]) != _shapes(agent.network.state_dict()):
         raise InputError("The saved agent has another network. Use the options it was made with.")
-    if not all(
-        name in state for name in agent.saved_parts if isinstance(getattr(agent, name), Tensor)
-    ):
+    needed = (x for x in agent.saved_parts if isinstance(getattr(agent, x), Tensor | int))
+    if not all(name in state for name in needed):
         raise InputError(f"The saved agent is a {state['agent']}, not a {type(agent).__name__}.")
     saved = [x for name, x in state["replay"].items() if name.startswith("record_")]
     if [x.shape[1:] for x in saved] != [field.stored_shape for field in agent.encoder.fields]:
@@ -157,7 +146,7 @@ def _optimizer_state(agent: Any, state: dict[str, Any]) -> dict[str, Any]:
     """The saved one, but with the agent's own settings where it was made with others."""
     saved, then, now = state["optimizer"], state["made_with"], _describe(agent)
     before, wanted = then.get("optimizer_settings", {}), now["optimizer_settings"]
-    changed = {key for key in wanted if before.get(key, wanted[key]) != wanted[key]} - {"lr"}
+    changed = {key for key in wanted if before.get(key, wanted[key]) != wanted[key]}
     if then["learning_rate"] != now["learning_rate"]:
         changed.add("lr")
     if not changed:

@@ -5,9 +5,10 @@ that takes as long as the graph itself. So while nobody else can touch the agent
 run's logged points, the graph that passed the check is called directly.
 """
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -41,42 +42,52 @@ class Compiler:
     Each is a single graph, so a failure to compile comes before any tensor has changed.
     """
 
-    def __init__(self, kind: Hashable, device: torch.device) -> None:
-        """Agents of one `kind` share their compiled code."""
-        self._kind, self._is_cuda = kind, device.type == "cuda"
+    def __init__(self) -> None:
         self.failures: dict[str, str] = {}  # by the function's name
+        self.is_undisturbed = False
+        self._checked: dict[Any, Checked] = {}
+        self._kind: Hashable = None
 
-    def __call__(
-        self,
-        function: Function,
-        agent: Any,
-        arguments: tuple[Any, ...],
-        checked: dict[Any, Checked] | None,
-    ) -> Any:
-        """`checked` collects graphs for direct calls. It must be emptied if `agent` changes."""
+    def __call__(self, function: Function, agent: Any, arguments: tuple[Any, ...]) -> Any:
         if function.__name__ in self.failures:
             return function(agent, *arguments)
-        if self._is_cuda:
+        if is_cuda := agent.device.type == "cuda":
             torch.compiler.cudagraph_mark_step_begin()
         leaves = tensors_in(arguments)
         key = function, *[x is None for x in leaves]
-        if checked and key in checked:
-            result = checked[key](leaves)
+        if checked := self._checked.get(key):
+            result = checked(leaves)
         else:
-            _latest.call = None
+            self._kind, _latest.call = self._kind or agent.compiled_kind(), None
+            mark_static(vars(agent).values())
             try:
-                result = _compiled(function, self._kind, self._is_cuda)(agent, *arguments)
+                result = _compiled(function, self._kind, is_cuda)(agent, *arguments)
             except _compile_errors() as error:
                 cause = getattr(error, "inner_exception", error)
                 self.failures[function.__name__] = str(cause).strip().partition("\n")[0][:200]
                 return function(agent, *arguments)
-            if checked is not None and (found := _as_checked(leaves, result)):
-                checked[key] = found
+            if self.is_undisturbed and (found := _as_checked(leaves, result)):
+                self._checked[key] = found
         # A CUDA graph overwrites its last output.
-        return [x if x is None else x.clone() for x in result] if self._is_cuda else result
+        return [x if x is None else x.clone() for x in result] if is_cuda else result
+
+    @contextlib.contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """In here, a graph that has passed the check is called directly, until `recheck`."""
+        self.is_undisturbed = True
+        try:
+            yield
+        finally:
+            self.is_undisturbed = False
+            self._checked.clear()
+
+    def recheck(self) -> None:
+        """Call when the agent has changed in a way that the graphs depend on."""
+        self._checked.clear()
+        self._kind = None
 
     def __reduce__(self) -> Any:
-        return type(None), ()  # a copy of the agent makes its own
+        return Compiler, ()  # a copy of the agent makes its own
 
 
 def mark_static(values: Iterable[Any]) -> None:

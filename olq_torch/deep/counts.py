@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief
+from olq_torch.deep.actions import as_rows
 from olq_torch.deep.attributes import OWN_BY_MODULE, load_attributes, save_attributes
 from olq_torch.deep.counters import SimHashCounter, TensorCounter, make_counter
 from olq_torch.deep.encoder import Encoder, Inputs, Records
@@ -69,8 +70,15 @@ class CellCounts(Counts):
         return self.table.index_select(0, cells).float()
 
     def add(self, inputs: Inputs, cells: Tensor, actions: Tensor) -> None:
-        ones = torch.ones_like(cells, dtype=torch.int32)
-        self.table.index_put_((cells, actions), ones, accumulate=True)
+        self.count(cells, actions, torch.ones_like(cells, dtype=torch.int32))
+
+    def count(self, cells: Tensor, actions: Tensor, visits: Tensor) -> None:
+        pairs = cells[:, None], as_rows(actions)
+        self.table.index_put_(pairs, visits[:, None], accumulate=True)
+
+    def visits(self, cells: Tensor, actions: Tensor) -> Tensor:
+        """n(s, a), [B]. By entry it is that of the rarest entry."""
+        return self.table[cells[:, None], as_rows(actions)].amin(1)
 
     def cells(self, records: Records) -> Tensor:
         return self.counter(records)

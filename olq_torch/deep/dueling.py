@@ -7,14 +7,14 @@ times. So each of the three has a scale of its own, which `calibrate` fits.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from olq_torch.deep.actions import Blocks, as_rows
 from olq_torch.deep.encoder import Inputs
-from olq_torch.deep.exploration import block
-from olq_torch.deep.heads import Fit, HeadStep, QNetwork, Taken, ridge_solver, with_intercept
+from olq_torch.deep.exploration import Optimism, block
+from olq_torch.deep.heads import HeadStep, QNetwork, Taken
 from olq_torch.deep.normalization import deviation
 from olq_torch.deep.targets import Batch
 
@@ -29,6 +29,7 @@ MOST_ACTING_SIGMA = 2.0  # in typical σ
 LEAST_SIGMA = 1e-4
 MEAN_DEVIATION = 0.8  # of a normal variable, in standard deviations
 LARGEST_SURPRISE = 10.0
+BUMPS, BUMP_HEIGHT = 8, 0.5  # along the values of an entry
 
 
 class DuelingQNetwork(QNetwork):
@@ -40,12 +41,21 @@ class DuelingQNetwork(QNetwork):
     sigma_scale: Tensor
     traits: Tensor
 
-    def __init__(self, torso: nn.Module, features: int, horizon: int, sizes: Sequence[int]) -> None:
+    def __init__(
+        self,
+        torso: nn.Module,
+        features: int,
+        horizon: int,
+        sizes: Sequence[int],
+        by_entry: bool = False,
+    ) -> None:
         """`sizes` are the numbers of values that the entries of an action take."""
         super().__init__(torso, features, horizon, actions=1)
         self.bias.requires_grad_(False)  # the sweep sets it
         self.common = nn.Parameter(torch.zeros(features))
-        self.register_buffer("traits", action_traits(sizes), persistent=False)
+        self.blocks = Blocks(sizes, by_entry)
+        traits = torch.block_diag(*map(entry_traits, sizes)) if by_entry else action_traits(sizes)
+        self.register_buffer("traits", traits, persistent=False)
         self.advantage = nn.Parameter(torch.zeros(sum(self.traits.shape), features + 1))
         self.log_sigma = nn.Parameter(torch.zeros(features + 1))
         self.register_buffer("value_scale", torch.tensor(1.0))
@@ -53,9 +63,14 @@ class DuelingQNetwork(QNetwork):
         self.register_buffer("sigma_scale", torch.tensor(1.0))
 
     def heads(self, features: Tensor) -> Tensor:
-        advantages = self.advantages(features)
-        gaps = self.gap_scale * (advantages.amax(0) - advantages)
-        return self.value_scale * self.values(features)[:, None] + self.bias - gaps
+        gaps = self.gap_scale * self.blocks.gaps(self.advantages(features))
+        return self._best(features) - gaps
+
+    def ahead(self, features: Tensor, optimism: Optimism) -> tuple[Tensor, Optimism]:
+        """The best value is V, so it takes no work for each action."""
+        if optimism.only_best:
+            return self._best(features), Optimism()
+        return self.heads(features), optimism
 
     def values(self, features: Tensor) -> Tensor:
         """[H, B], in units of `value_scale`, without the heads' levels."""
@@ -78,26 +93,25 @@ class DuelingQNetwork(QNetwork):
         for all of them, so it cancels, and does not pass for a gap.
         """
         values, advantages = self.values(features), self.advantages(features)
+        columns = as_rows(batch.actions).T
         with torch.no_grad():
             # Measure gaps from the best allowed action. Otherwise they absorb the error of V.
             blocked = block(batch.masks)
-            allowed = advantages if blocked is None else advantages + blocked
-            best, greedy = allowed.max(0)
-            gap = self.gap_scale * (best - advantages.gather(0, batch.actions[None])[0])
+            behind = self.blocks.gaps(advantages if blocked is None else advantages + blocked)
+            gap = self.gap_scale * behind.gather(0, columns).sum(0)
             q, sigma = self.value_scale * values + self.bias[:, 0] - gap, self.sigma(features)
         if torch.is_grad_enabled():
             with torch.no_grad():
-                odds = (1 + (best - allowed) * (self.gap_scale / USUAL_TEMPERATURE / sigma)) ** -2
-                actions = torch.arange(len(odds), device=odds.device)[:, None]
-                usual = torch.lerp(odds / odds.sum(0), (actions == greedy).float(), GREEDY_SHARE)
-            moved = values + (((actions == batch.actions).float() - usual) * advantages).sum(0)
+                odds = (1 + behind * (self.gap_scale / USUAL_TEMPERATURE / sigma)) ** -2
+                usual = self.blocks.map(_usual_play, odds)
+            moved = values + advantages.gather(0, columns).sum(0) - (usual * advantages).sum(0)
             q = q + (moved - moved.detach())
         # A bad action is seldom played, so its value is further off.
         return Taken(q, torch.hypot(sigma, GAP_SIGMA * gap))
 
     def acting_sigma(self, features: Tensor) -> Tensor:
         """Beyond the data σ can be huge, and play would turn random. So it is capped."""
-        return self.sigma(features).minimum(MOST_ACTING_SIGMA * self.sigma_scale)[:, None]
+        return self.sigma(features).minimum(MOST_ACTING_SIGMA * self.sigma_scale)
 
     def sigma_loss(self, features: Tensor, taken: Taken, errors: Tensor) -> Tensor:
         """Its gradient raises σ where the errors, [H, B], are larger than expected."""
@@ -113,11 +127,9 @@ class DuelingQNetwork(QNetwork):
         typical = self._log_sigma(features).clamp(*LOG_SIGMA).median()
         self.log_sigma[-1:] -= typical
         self.sigma_scale.mul_(typical.exp()).clamp_(min=LEAST_SIGMA)
-        advantages = self.advantages(features)
-        top = advantages.topk(min(2, len(advantages)), 0).values
-        mean_gap, runner_up = (
-            self.gap_scale * (top[0] - x).median() for x in (advantages.mean(0), top[-1])
-        )
+        behind = self.blocks.gaps(self.advantages(features))
+        mean_gap = self.gap_scale * behind.mean(0).median()
+        runner_up = self.gap_scale * self.blocks.map(_second_least, behind).median()
         # Where there is little noise, gaps that followed it down would never reach their size.
         least = mean_gap.clamp(LEAST_GAP_SCALE * self.sigma_scale, self.sigma_scale)
         self.gap_scale.clamp_(max=runner_up).clamp_(min=least)
@@ -149,22 +161,9 @@ class DuelingQNetwork(QNetwork):
             weight.zero_()
         self.bias.copy_(value)
 
-    def fitter(self, frozen: Any, features: Tensor, batch: Batch, weights: Tensor) -> Fit:
-        """It fits each head's V. The gaps belong to no head, so they stay."""
-        self.weight[:] = self.weight.mean(0)
-        x, (q, sigma) = with_intercept(features), self.taken(features, batch)
-        assert sigma is not None
-        weights = weights / sigma
-        weights /= weights.mean().clamp(min=1e-12)
-        solve = ridge_solver(x, weights[None])
-
-        def fit(h: int, targets: Tensor) -> None:
-            level = (weights * (targets - q[h])).mean()
-            change = solve(targets - q[h] - level)[0]
-            self.weight[h] += change[:-1] / (OWN_SHARE * self.value_scale)
-            self.bias[h] += change[-1] + level
-
-        return fit
+    def _best(self, features: Tensor) -> Tensor:
+        """V^h(s), as [H, 1, B]."""
+        return self.value_scale * self.values(features)[:, None] + self.bias
 
     def _log_sigma(self, features: Tensor) -> Tensor:
         return features @ self.log_sigma[:-1] + self.log_sigma[-1]
@@ -182,3 +181,23 @@ def action_traits(sizes: Sequence[int]) -> Tensor:
     products = [x * y for x, y in itertools.combinations(amounts, 2)]
     names = [nn.functional.one_hot(entry) / 2 for entry in entries if len(sizes) > 1]
     return torch.column_stack([*amounts, *squares, *products, *names]).float()
+
+
+def entry_traits(size: int) -> Tensor:
+    """[L, K], for the values of one entry: a line, a parabola, and bumps that neighbours share."""
+    amounts = torch.linspace(-1, 1, size)[:, None]
+    if size <= BUMPS:
+        return torch.cat([amounts, amounts**2], 1)
+    bumps = (-(((amounts - torch.linspace(-1, 1, BUMPS)) * (BUMPS - 1) / 2) ** 2)).exp()
+    return torch.cat([amounts, amounts**2, BUMP_HEIGHT * bumps], 1)
+
+
+def _usual_play(odds: Tensor) -> Tensor:
+    """The chances of a block's actions, from their odds, which are 1 for the best."""
+    is_best = (odds == 1).float()
+    soft, greedy = (x / x.sum(-2, keepdim=True) for x in (odds, is_best))
+    return torch.lerp(soft, greedy, GREEDY_SHARE)
+
+
+def _second_least(gaps: Tensor) -> Tensor:
+    return gaps.kthvalue(min(2, gaps.shape[-2]), -2, keepdim=True).values

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from olq_torch.deep.actions import Blocks, as_rows
+
 
 class Optimism(NamedTuple):
     """What happens to Q inside a max: rare actions are raised, and missing ones ruled out."""
@@ -15,6 +17,7 @@ class Optimism(NamedTuple):
     shares: Tensor | None = None  # [A, B]: how much of the way up to `ceiling` Q rises
     ceiling: Tensor | None = None
     rebased: Tensor | None = None  # [A, B]: if set, the best action not −inf here gets max Q
+    only_best: bool = False  # nothing is added, and only the best allowed value will be read
 
     def __call__(self, q: Tensor) -> Tensor:
         """`q` is [A, B] or [H, A, B]."""
@@ -41,7 +44,7 @@ class Bonuses:
         return self.bonus * self.trust**2 * (n + 1).rsqrt()
 
     def for_acting(self, q: Tensor, counts: Tensor, sigma: Tensor | float) -> Tensor:
-        """The scores whose best is played, from Q and the counts, [B, A], and σ, [B, 1]."""
+        """The scores whose best is played, from Q and the counts, [A, B], and σ, [B]."""
         if self.novelty:
             novelty = self.novelty * self.decay * self.trust * (counts + 1) ** -2
             q = q + (novelty if self.ceiling is None else (self.ceiling - q).clamp(min=1) * novelty)
@@ -67,18 +70,21 @@ def repeat_if_stayed(masks: Tensor | None, actions: Tensor, stayed: Tensor, size
     Where a step left the observation as it was, only the same action may follow. The best
     action's value is unchanged, but doing nothing no longer looks almost as good.
     """
-    same = torch.arange(size, device=actions.device) == actions[:, None]
+    same = stayed.new_zeros(len(actions), size).scatter(1, as_rows(actions), True)
     return torch.where(stayed[:, None], same, True if masks is None else masks)
 
 
-def choose(scores: Tensor, masks: Tensor | None, draws: Tensor, is_soft: bool = False) -> Tensor:
-    """[B]: one of the best allowed actions, picked by uniform `draws`, [B].
+def choose(scores: Tensor, blocks: Blocks, draws: Tensor, is_soft: bool = False) -> Tensor:
+    """[K, B]: in each block of `scores`, [A, B], the place of one of the best.
 
-    With `is_soft`, an action's chance is in proportion to 1/(1 + gap)². Telling it from the best
-    takes a number of tries that falls with its gap squared.
+    Uniform `draws`, [K, B], pick among them. With `is_soft`, a chance is in proportion to
+    1/(1 + gap)², since the tries that tell an action from the best fall with its gap squared.
     """
-    if masks is not None:
-        scores = torch.where(masks, scores, -math.inf)
-    best = scores.amax(1, keepdim=True)
-    totals = ((1 + (best - scores)) ** -2 if is_soft else scores == best).cumsum(1)
-    return (totals < (1 - draws[:, None]) * totals[:, -1:]).sum(1)
+    gaps = blocks.gaps(scores)
+    odds = (1 + gaps) ** -2 if is_soft else (gaps == 0).float()
+    return blocks.map(_place_of_draw, odds, 1 - draws)
+
+
+def _place_of_draw(odds: Tensor, share: Tensor) -> Tensor:
+    totals = odds.cumsum(-2)
+    return (totals < share * totals[..., -1:, :]).sum(-2, keepdim=True)

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.linalg import vector_norm
 
+from olq_torch.deep.actions import pick
 from olq_torch.deep.encoder import Inputs
+from olq_torch.deep.exploration import Optimism
 
 if TYPE_CHECKING:
     from olq_torch.deep.targets import Batch
 
-RIDGE = 1.0  # in a refit, V̄'s head counts for this many transitions of each action
 SEARCH_STEPS = 30
 SMALL_BATCH = 128
-Fit = Callable[[int, Tensor], None]  # brings head h to these targets, [B]
 
 
 class Taken(NamedTuple):
@@ -55,11 +55,15 @@ class QNetwork(nn.Module):
         q = torch.addmm(self.bias.flatten(0, 1), self.weight.flatten(0, 1), features.t())
         return q.unflatten(0, (self.weight.shape[0], -1))
 
+    def ahead(self, features: Tensor, optimism: Optimism) -> tuple[Tensor, Optimism]:
+        """Q(s′, ·) for a target, and what is still to be applied to it."""
+        return self.heads(features), optimism
+
     def taken(self, features: Tensor, batch: "Batch") -> Taken:
         return Taken(pick(self.heads(features), batch.actions))
 
     def acting_sigma(self, features: Tensor) -> Tensor | float:
-        """[B, 1]: the scale of exploration."""
+        """[B]: the scale of exploration."""
         return 1.0
 
     def sigma_loss(self, features: Tensor, taken: Taken, errors: Tensor) -> Tensor | None:
@@ -84,11 +88,8 @@ class QNetwork(nn.Module):
         chosen = torch.arange(actions, device=features.device)[:, None] == batch.actions
         chosen, size = chosen.float(), features.abs()
         overlap = chosen @ size @ size.T
-        reach = (
-            batch.step_sizes
-            * vector_norm(features, dim=1)
-            * vector_norm(next_features, dim=1).max()
-        )
+        longest = vector_norm(next_features, dim=1).max()
+        reach = batch.step_sizes * vector_norm(features, dim=1) * longest
         steps = chosen * batch.step_sizes / overlap.maximum(reach).clamp(min=1e-6)
         path = [features, next_features.T]
         if len(features) <= SMALL_BATCH:  # one product now saves one for each head
@@ -98,10 +99,7 @@ class QNetwork(nn.Module):
             pulls = steps * errors if len(path) == 1 else steps * errors @ path[0]
             return torch.addmm(next_q, pulls, path[-1])
 
-        return HeadStep(
-            effect=effect,
-            take=lambda errors: self._pull(features, steps * errors[:, None]),
-        )
+        return HeadStep(effect, take=lambda errors: self._pull(features, steps * errors[:, None]))
 
     def restart(self, value: Tensor, features: Tensor) -> None:
         """Make every Q^h equal to `value`. `features` are of any observations."""
@@ -112,29 +110,17 @@ class QNetwork(nn.Module):
         # Heads that are affine in the features are constant everywhere if they are at these.
         corners = torch.eye(features.shape[1] + 1).to(features)[:, 1:]
         probes = torch.cat([features, corners])
-        self._search(lambda: (self.heads(probes) - value).square().sum())
+        search = torch.optim.LBFGS(
+            self.head_parameters(), max_iter=SEARCH_STEPS, line_search_fn="strong_wolfe"
+        )
 
-    def fitter(self, frozen: Any, features: Tensor, batch: "Batch", weights: Tensor) -> Fit:
-        """Least squares for one head at a time, with these weights, [B].
+        def error() -> Tensor:
+            search.zero_grad()
+            total = (self.heads(probes) - value).square().sum()
+            total.backward()
+            return total.detach()
 
-        Each starts from the mean of the `frozen` network's heads, which V̄ stands for. That decides
-        only where the batch has no evidence.
-        """
-        if not self._has_plain_heads:
-            return self._searching_fitter(features, batch, weights)
-        x = with_intercept(features)
-        start = torch.cat([frozen.weight, frozen.bias], 2).mean(0)
-        start_q = (x * start[batch.actions]).sum(1)
-        by_action = weights * (torch.arange(len(start), device=x.device)[:, None] == batch.actions)
-        solve = ridge_solver(x, by_action)
-
-        def fit(h: int, targets: Tensor) -> None:
-            errors = targets - start_q
-            level = (weights * errors).sum() / weights.sum().clamp(min=1e-12)  # of all actions
-            head = start + solve(errors - level)
-            self.weight[h], self.bias[h] = head[:, :-1], head[:, -1:] + level
-
-        return fit
+        search.step(error)
 
     def head_parameters(self) -> list[nn.Parameter]:
         """Those that are trained, outside the torso."""
@@ -160,45 +146,3 @@ class QNetwork(nn.Module):
             share = (plain.square().sum() / (own + 1e-30)).clamp(max=1)
             for weight, step in pairs:
                 weight.add_(share * step)
-
-    def _searching_fitter(self, features: Tensor, batch: "Batch", weights: Tensor) -> Fit:
-        """Heads may share weights, so the later ones are held to their targets meanwhile."""
-        wanted = self.taken(features, batch).q
-
-        def fit(h: int, targets: Tensor) -> None:
-            wanted[h] = targets
-            self._search(
-                lambda: (weights * (self.taken(features, batch).q - wanted)[h:] ** 2).mean()
-            )
-
-        return fit
-
-    def _search(self, error: Callable[[], Tensor]) -> None:
-        parameters = self.head_parameters()
-        search = torch.optim.LBFGS(parameters, max_iter=SEARCH_STEPS, line_search_fn="strong_wolfe")
-
-        def with_gradient() -> Tensor:
-            search.zero_grad()
-            value = error()
-            value.backward()
-            return value.detach()
-
-        search.step(with_gradient)
-
-
-def pick(q: Tensor, actions: Tensor) -> Tensor:
-    """[H, B]: from values [H, A, B], those of the actions [B]."""
-    return q.gather(1, actions.expand(len(q), 1, -1)).squeeze(1)
-
-
-def with_intercept(features: Tensor) -> Tensor:
-    return nn.functional.pad(features, (0, 1), value=1)
-
-
-def ridge_solver(x: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-    """From targets [B] to coefficients [K, d], for `x` [B, d] and K sets of `weights` [K, B]."""
-    ridge = RIDGE * x.square().sum(1).mean() * torch.eye(x.shape[1], device=x.device)
-    factors = torch.linalg.cholesky_ex(torch.stack([(x.T * w) @ x for w in weights]) + ridge).L
-    return lambda targets: torch.cholesky_solve(((weights * targets) @ x)[..., None], factors)[
-        ..., 0
-    ]

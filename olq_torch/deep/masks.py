@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError
@@ -34,14 +33,14 @@ class KnownMasks(nn.Module):
         if (more := envs - len(self.acted_on)) > 0:
             self.acted_on = nn.functional.pad(self.acted_on, (0, 0, 0, more), value=True)
 
-    def take_model(self, available: Array) -> bool:
+    def take_model(self, available: Tensor) -> bool:
         """Returns whether the table has changed."""
         if self.table is None:
             return False
         if available.shape != self.table.shape:
             raise InputError("The agent was made for other spaces than this environment's.")
         before = self.table.clone()
-        return not self.table.copy_(torch.tensor(available)).equal(before)
+        return not self.table.copy_(available).equal(before)
 
     def complete(self, records: Records, masks: Tensor | None, remember: bool = False) -> Any:
         """For each record its given mask, or else the known one. A row of zeros is no mask."""

@@ -1,6 +1,7 @@
 """Scaling inputs and rewards by the data, so that their type, bounds and unit do not matter."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from numpy import ndarray as Array
@@ -71,8 +72,17 @@ class Standardise(nn.Module):
         return torch.stack([numbers, (numbers.abs() / self.unit).log1p().copysign(numbers)], 1)
 
 
+class Rewards(NamedTuple):
+    """Replayed steps, by which the scale of the rewards is judged."""
+
+    reward: Tensor
+    duration: Tensor
+    terminated: Tensor
+    is_step: Tensor  # false for those to leave out
+
+
 class RewardScaler(nn.Module):
-    """The network learns from (reward − shift) / unit.
+    """The network learns from (reward − shift × duration) / unit.
 
     The unit is the rewards' spread, but at least a typical gain, so that sparse rewards are not
     blown up. A reward far beyond all earlier ones is clipped until the next `fit`.
@@ -82,6 +92,7 @@ class RewardScaler(nn.Module):
     unit: Tensor
     extremes: Tensor  # the least and the largest reward seen
     limit: Tensor  # of a scaled reward
+    time_unit: Tensor  # the mean duration of a step
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -89,17 +100,21 @@ class RewardScaler(nn.Module):
         for name, start in starts.items():
             self.register_buffer(name, torch.tensor(start, dtype=widest_float(device)))
         self.register_buffer("limit", torch.tensor(math.inf))
+        self.register_buffer("time_unit", torch.tensor(1.0))
         self.to(device)
 
-    def forward(self, rewards: Tensor, durations: Tensor) -> Tensor:
-        scaled = (torch.addcmul(rewards, durations, self.shift, value=-1) / self.unit).float()
-        limits = self.limit * durations
+    def forward(self, rewards: Tensor, durations: Tensor, gain: Tensor | None = None) -> Tensor:
+        """With a `gain`, that is taken off for each unit of time, in place of `shift`."""
+        rate = self.shift if gain is None else gain
+        scaled = (torch.addcmul(rewards, durations, rate, value=-1) / self.unit).float()
+        limits = self.limit * durations.clamp(min=1)
         return scaled.clamp(-limits, limits)
 
     @property
-    def best(self) -> Tensor:
-        """The largest scaled reward seen. At least 1, since a better one may yet be found."""
-        return ((self.extremes[1] - self.shift) / self.unit).clamp(min=1)
+    def bounds(self) -> Tensor:
+        """The scaled extremes, widened to 0 for an episode's end and to 1 for a reward not found."""
+        least, most = (self.extremes - self.shift) / self.unit
+        return torch.stack([least.clamp(max=0), most.clamp(min=1)])
 
     def start(self, bounds: tuple[float, float] | None) -> None:
         """Take the range of the rewards, before any is seen."""
@@ -112,26 +127,29 @@ class RewardScaler(nn.Module):
         )
         return torch.stack([both[:, 0].min(), both[:, 1].max()])
 
-    def fit(
-        self, rewards: Tensor, terminated: Tensor, counts: Tensor, centre: bool, top: float | None
-    ) -> None:
-        """`counts` is false for entries to leave out. `top` is the largest reward, if known."""
-        steps = counts.sum().clamp(min=1)
-        self.shift.copy_((rewards * counts).sum() / steps * centre)
-        excess, high = (rewards - self.shift) * counts, self.extremes[1]
-        gains = (excess > 0).sum()
+    def fit(self, steps: Rewards, centre: bool, top: float | None, is_timed: bool) -> None:
+        """`top` is the largest reward, if that is known."""
+        rewards, durations, terminated, counts = steps
+        size, time = counts.sum().clamp(min=1), (durations * counts).sum(dtype=rewards.dtype)
+        self.shift.copy_(torch.where(time > 0, (rewards * counts).sum() / time * centre, 0))
+        if is_timed:
+            self.time_unit.copy_(torch.where(time > 0, time / size, 1))
+        lengths, high = (durations / self.time_unit).clamp(min=1), self.extremes[1]
+        excess = (rewards - self.shift * durations) / lengths * counts
+        gains, usual = (excess > 0).sum(), self.shift * self.time_unit
         # While waiting is free and nothing has paid, small costs must not end the search.
-        is_free = 4 * ((excess == 0) & counts & ~terminated).sum() >= steps
+        is_free = 4 * ((excess == 0) & counts & ~terminated).sum() >= size
         search = (-SEARCH_COSTS * excess.sum() / terminated.sum().clamp(min=1)).clamp(max=1)
-        floor = torch.where(high > self.shift, self.unit, search * is_free)  # gains left replay
+        floor = torch.where(high > usual, self.unit, search * is_free)  # gains left replay
         floor = torch.where(gains > 0, excess.relu().sum() / gains, floor)
         if top is not None:
             floor = floor.maximum(top - high)
         # Rewards that are all the same have a spread of rounding errors.
-        rounding = torch.finfo(rewards.dtype).eps ** 0.5 * self.shift.abs()
-        unit = (excess.norm() / steps.sqrt()).maximum(floor).maximum(rounding)
+        rounding = torch.finfo(rewards.dtype).eps ** 0.5 * usual.abs()
+        unit = (excess.norm() / size.sqrt()).maximum(floor).maximum(rounding)
         self.unit.copy_(torch.where(unit > 0, unit, self.unit))
-        self.limit.copy_((2 * (self.extremes - self.shift).abs().max() / self.unit).clamp(min=1))
+        furthest = 2 * (self.extremes - self.shift).abs().max() / self.unit
+        self.limit.copy_(furthest.clamp(min=math.inf if is_timed else 1))
 
 
 def spread(data: Tensor) -> tuple[Tensor, Tensor, Tensor]:

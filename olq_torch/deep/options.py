@@ -12,12 +12,13 @@ from olq_torch.migrations.deep_options import upgrade_config, upgrade_options
 Width = Annotated[int, Field(ge=1, le=2**14)]
 BatchSize = Annotated[int, Field(ge=1, le=2**14)]
 Plugin = str | Callable[..., Any]
+Preset = Literal["auto", "numbers", "names", "images", "boards", "none"]
 
 
 class ReplayOptions(AgentOptions):
     """What all the deep agents share."""
 
-    preset: Literal["auto", "numbers", "names", "images", "boards", "none"] = "auto"
+    preset: Preset = "auto"
     """The setting that fills in the options you leave open. `auto` goes by the observations."""
     encoder: Plugin = "structured"
     """`structured`, `flat`, or your own `Encoder`: called with the observation space."""
@@ -33,6 +34,10 @@ class ReplayOptions(AgentOptions):
     """Widths of the built-in torsos' dense layers."""
     activation: Literal["relu", "smooth"] = "relu"
     """What follows each of those layers. `smooth` is a leaky ReLU with a rounded corner."""
+    action_levels: Annotated[int, Field(ge=2, le=4096)] = 41
+    """The values that a real entry of an action may take. They lie closer together near 0."""
+    by_entry: bool | None = None
+    """Choose each entry of an action on its own. Unset: if there are over 1,024 actions."""
     train_mode: bool = False
     """Put the torso in training mode during updates, for dropout and batch statistics."""
     loss: Plugin = "mse"
@@ -119,12 +124,27 @@ class DeepOptions(ReplayOptions):
     discount_horizon: Positive | None = None
     """Per step: if set, a discount's horizon grows over the run, from 5 steps by this many."""
     reset: Plugin = "warm"
-    """`warm` keeps the heads, `refit` estimates them anew, `hard` is the paper's; or your own."""
-    refit_size: Annotated[int, Field(ge=1, le=2**20)] = 2048
-    """Transitions from which the heads are estimated anew."""
+    """`warm` keeps the heads, and `hard` is the paper's; or your own."""
     span: NonNegative = 100.0
     """H*: V̄ is cut off at 2H* above its least value, in scaled rewards."""
     cap_values: bool = False
-    """Per episode, also cut V̄ off at the discounted return of always earning the best reward."""
+    """Per episode, keep V̄ between the returns of always earning the worst and the best reward."""
     K: Count = 1
     """Epochs between projections."""
+
+
+class DeepPaperOptions(DeepOptions):
+    """The paper's recipe on a network. Its constants are ours, and carry no proof."""
+
+    preset: Preset = "none"
+    """The setting that fills in the options you leave open."""
+    reset: Plugin = "hard"
+    """At each epoch the heads become max V̄ + H, and the counts 0."""
+    C: Positive | None = 1.0
+    """The sweep uses the tabular step size (C+1)/(C+n)."""
+    bonus: NonNegative = 0.1
+    """Targets get bonus/√(n+1)."""
+    novelty: NonNegative = 0.0
+    """The reset makes untried actions look good, so nothing is added to Q."""
+    epoch_growth: Annotated[float, Field(ge=1, le=1000)] = 1.2
+    """Each epoch is this many times as long as the last."""

@@ -69,8 +69,7 @@ def _safe_actions(steps: Steps, seen: Array, sources: Array, values: Array) -> A
     """
     losses = (values.max(axis=1, keepdims=True) - values).ravel()
     pairs = sources * values.shape[1] + steps.actions
-    rewards = steps.rewards / steps.durations
-    is_goal, endings = _pays_enough(pairs, rewards, len(losses)), pairs[steps.terminated]
+    is_goal, endings = _pays_enough(pairs, steps, len(losses)), pairs[steps.terminated]
     is_goal[endings] |= losses[endings] == 0
     offers = sorted((losses.item(pair), pair) for pair in np.flatnonzero(is_goal).tolist())
 
@@ -90,12 +89,15 @@ def _safe_actions(steps: Steps, seen: Array, sources: Array, values: Array) -> A
     return actions
 
 
-def _pays_enough(pairs: Array, rewards: Array, size: int) -> Array:
-    """For each pair, whether it was tried, and is not clearly below the recent mean reward."""
-    recent = rewards[-(len(rewards) // RECENT + 1) :]
+def _pays_enough(pairs: Array, steps: Steps, size: int) -> Array:
+    """For each pair, whether it was tried, and is not clearly below the recent reward rate."""
+    late = slice(-(len(pairs) // RECENT + 1), None)
+    rate = steps.rewards[late].sum() / (steps.durations[late].sum(dtype=float) or 1)
+    rewards = steps.rewards - rate * steps.durations
+    recent = rewards[late]
     tries = np.bincount(pairs, minlength=size)
     n = np.maximum(tries, 1)
     means = np.bincount(pairs, rewards, size) / n
     spreads = np.sqrt(np.bincount(pairs, (rewards - means[pairs]) ** 2, size) / n)
-    error = spreads / np.sqrt(n) + recent.std() / np.sqrt(len(recent)) + 1e-9 * abs(recent.mean())
-    return (tries > 0) & (means + STANDARD_ERRORS * error >= recent.mean())
+    error = spreads / np.sqrt(n) + recent.std() / np.sqrt(len(recent)) + 1e-9 * abs(rate)
+    return (tries > 0) & (means + STANDARD_ERRORS * error >= 0)

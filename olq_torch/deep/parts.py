@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from olq_torch.core import limits
 from olq_torch.core.errors import InputError, brief, unknown
 from olq_torch.core.imports import import_object
-from olq_torch.core.options import plain_options
 from olq_torch.core.random import Purpose, derive_seed
+from olq_torch.deep.actions import Actions
 from olq_torch.deep.counts import CellCounts, Counts
 from olq_torch.deep.descent import has_gradient_hooks
 from olq_torch.deep.dueling import DuelingQNetwork
@@ -24,7 +24,7 @@ from olq_torch.deep.replay import Replay
 from olq_torch.deep.targets import td_targets
 from olq_torch.deep.torsos import OneHot, make_torso
 from olq_torch.deep.update import huber_loss, q_loss
-from olq_torch.envs.spaces import Indexer, Space
+from olq_torch.envs.spaces import Space
 
 PLUGINS = ("encoder", "torso", "network", "counts", "counter", "replay", "target")
 LOSSES = {"mse": q_loss, "huber": huber_loss}
@@ -113,12 +113,15 @@ def try_torso(torso: nn.Module, encoder: Encoder) -> Tensor:
     return features
 
 
-def make_network(options: Any, torso: nn.Module, features: int, actions: Indexer) -> QNetwork:
+def make_network(options: Any, torso: nn.Module, features: int, actions: Actions) -> QNetwork:
     built_in = {"auto": QNetwork, "shared-advantage": DuelingQNetwork}
     kind = own_part("network", options.network, list(built_in)) or built_in[options.network]
-    takes_sizes = isinstance(kind, type) and issubclass(kind, DuelingQNetwork)
-    network = kind(torso, features, options.horizon, actions.sizes if takes_sizes else actions.size)
-    return checked_part("network", network, QNetwork)
+    shape: tuple[Any, ...] = (actions.width,)
+    if isinstance(kind, type) and issubclass(kind, DuelingQNetwork):
+        shape = (actions.on_host.sizes, True) if options.by_entry else (actions.on_host.sizes,)
+    elif not actions.is_joint:
+        raise InputError("Only dueling heads can go by entry. Set agent.by_entry = false.")
+    return checked_part("network", kind(torso, features, options.horizon, *shape), QNetwork)
 
 
 def has_been_changed(network: Any, optimizer: Any) -> bool:
@@ -150,8 +153,10 @@ def make_counts(options: Any, encoder: Encoder, actions: int, seed: int) -> Any:
     return CellCounts(encoder, actions, options.counter, seed)
 
 
-def make_replay(options: Any, encoder: Encoder, actions: int, counts: Counts | None) -> Replay:
-    replay = make("replay", options.replay, Replay, encoder, actions, options.replay_size)
+def make_replay(options: Any, encoder: Encoder, actions: Actions, counts: Counts | None) -> Replay:
+    replay = make("replay", options.replay, Replay, encoder, actions.width, options.replay_size)
+    if not actions.is_joint:
+        replay.keep_entries(actions.blocks.count)
     if isinstance(counts, CellCounts) and options.rare_share:
         replay.favour_rare_pairs(options.rare_share, counts)
     return replay.to(encoder.device)
@@ -168,12 +173,6 @@ def make_optimizer(choice: Any, network: nn.Module, rate: float) -> Any:
 def make_generator(seed: int, device: torch.device) -> torch.Generator:
     """The `meta` device has shapes and no numbers, so it has no generator of its own."""
     return torch.Generator("cpu" if device.type == "meta" else device).manual_seed(seed)
-
-
-def kind_of(agent: Any, envs: int) -> tuple[Any, ...]:
-    """What an agent's compiled code depends on. It only sorts the cache: torch checks the rest."""
-    spaces = agent.observation_space, agent.action_space
-    return type(agent), envs, repr(spaces), repr(plain_options(dict(agent.options)))
 
 
 def usable_device(name: str) -> torch.device:

@@ -1,11 +1,15 @@
 """The greedy policy: as scores, as a table, and as a module that needs nothing but torch."""
 
 import copy
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, fx, nn
 
+from olq_torch.core import limits
+from olq_torch.deep.actions import Blocks
 from olq_torch.deep.bounds import ObservationBounds, within
 from olq_torch.deep.encoder import Encoder, Records
 from olq_torch.deep.masks import KnownMasks
@@ -34,32 +38,37 @@ class GreedyPolicy:
         network: nn.Module,
         replay: Replay,
         masks: KnownMasks,
+        blocks: Blocks,
         has_bounds: bool,
         is_trained: bool,
     ) -> None:
         """Call before each use."""
         self._network, self._encoder, self._masks = network, replay.encoder, masks
+        self._blocks = blocks
         self._bounds = self._seen.of(replay) if has_bounds else []
         # Overrides are for states that are names, where a network cannot judge one by another.
         has_names = self._encoder.is_index and type(self._encoder) is Encoder and masks.states
-        if has_names and is_trained and replay.added >= self._overrides_end:
+        if has_names and blocks.count == 1 and is_trained and replay.added >= self._overrides_end:
             records, allowed = masks.all_states()
             steps = replay.read(replay.newest_rows(len(replay)))
             self._overrides = find_overrides(steps, self._mean_q(records), allowed)
             self._overrides_end = replay.added + OVERRIDES_LAST
 
-    def actions(self, records: Records, masks: Tensor | None) -> Tensor:
+    def places(self, records: Records, masks: Tensor | None) -> Tensor:
+        """[K, B]: that of the greedy action in each block."""
         scores = self._mean_q(records)
         if self._overrides:
-            scores = scores.masked_fill(
-                self._overrides.preferred[self._encoder.inputs(records)], torch.inf
-            )
-        return (scores if masks is None else scores.masked_fill(~masks, -torch.inf)).argmax(1)
+            preferred = self._overrides.preferred[self._encoder.inputs(records)]
+            scores = scores.masked_fill(preferred, torch.inf)
+        scores = scores if masks is None else scores.masked_fill(~masks, -torch.inf)
+        return self._blocks.best(scores.T)
 
-    def table(self, actions: int) -> Tensor:
+    def table(self) -> Tensor:
         """[S, A]. In a state never seen the choice is a guess, so each action keeps a chance."""
-        records, allowed = self._masks.all_states()
-        policy = nn.functional.one_hot(self.actions(records, allowed), actions).cpu().double()
+        (records, allowed), sizes = self._masks.all_states(), self._blocks.sizes
+        chosen = np.ravel_multi_index(tuple(self.places(records, allowed).cpu().numpy()), sizes)
+        limits.check_bytes("The policy", 8 * len(chosen) * math.prod(sizes), limits.TABLE_BYTES)
+        policy = nn.functional.one_hot(torch.from_numpy(chosen), math.prod(sizes)).double()
         if self._overrides:
             evenly = torch.ones_like(policy) if allowed is None else allowed.cpu().double()
             mixed = (policy + evenly / evenly.sum(1, keepdim=True)) / 2

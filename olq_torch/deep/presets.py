@@ -12,7 +12,7 @@ from olq_torch.deep.encoder import Encoder
 from olq_torch.deep.replay import STEP_BYTES
 from olq_torch.deep.schedule import USUAL_RUN
 from olq_torch.deep.torsos import bound_of_codes
-from olq_torch.envs.spaces import Space
+from olq_torch.envs.spaces import MOST_JOINT, Indexer, Space, is_finite
 
 # Queues, stocks and readings, however they are declared.
 NUMBERS = {
@@ -25,16 +25,19 @@ NUMBERS = {
 NUMBERS_PER_EPISODE: dict[str, Any] = {"cap_values": True}
 # Only a run is sure to feed the agent its own play, which targets of several steps presume.
 EPISODES_IN_A_RUN = {"multi_step": 3, "train_every": 2, "learning_rate": 2e-3}
-# A continuing task is about averaging noise away. `for_length` adds what follows the run's length.
-NUMBERS_PER_STEP = {
+# Dueling heads, and the exploration that goes with their σ.
+DUELING = {
     "network": "shared-advantage",
     "head_step": 1.0,
     "max_grad_norm": 20.0,  # errors are in σ, so it is usually 1 to 3
-    "learning_starts": 1000,  # with fewer random steps, tasks with rare events can go badly wrong
     "bonus": 0.0,
     "novelty": 0.0,
     "acting_bonus": 0.5,
     "temperature": 0.05,
+}
+# A continuing task is about averaging noise away. `for_length` adds what follows the run's length.
+NUMBERS_PER_STEP = DUELING | {
+    "learning_starts": 1000,  # with fewer random steps, tasks with rare events can go badly wrong
     "discount_horizon": 1000.0,
     "span": 1e9,  # a queue's values have no bound
 }
@@ -78,6 +81,11 @@ def for_length(steps: int | None) -> dict[str, Any]:
     }
 
 
+def width_for(inputs: int, entries: int) -> int:
+    """The torso must tell apart what each entry of an action needs to know."""
+    return 32 * min(math.ceil(max(2, 0.75 * entries, inputs / 8)), 8)
+
+
 def suitable(encoder: Encoder) -> str:
     """What `preset = "auto"` stands for."""
     if images := [field for field in encoder.fields if field.is_image]:
@@ -87,26 +95,36 @@ def suitable(encoder: Encoder) -> str:
 
 
 def resolve(
-    options: Any, given: set[str], space: Space, actions: int, steps: int | None = None
+    options: Any, given: set[str], space: Space, actions: Indexer, steps: int | None = None
 ) -> Any:
-    """`options`, with all that were not `given` set for this space, objective and run length."""
-    encoder, fields = (
-        Encoder(space, options.channels, check_bounds=False),
-        type(options).model_fields,
-    )
+    """`options`, with all that were not `given` set for these spaces, objective and run length."""
+    encoder, fields = Encoder(space, options.channels, False), type(options).model_fields
+    by_entry = options.by_entry
+    if by_entry is None:
+        is_dueling = "network" not in given or options.network == DUELING["network"]
+        is_large = len(actions.sizes) > 1 and actions.size > MOST_JOINT
+        is_real = len(actions.sizes) == 1 and not is_finite(actions.space)
+        by_entry = is_dueling and (is_large or is_real)
+    columns = sum(actions.sizes) if by_entry else actions.size
     name = suitable(encoder) if options.preset == "auto" else options.preset
     chosen = {key: field.get_default() for key, field in fields.items()} | PRESETS[name]
-    fitting = REPLAY_BYTES // (encoder.record_bytes + STEP_BYTES + actions)
+    fitting = REPLAY_BYTES // (encoder.record_bytes + STEP_BYTES + columns)
     chosen["replay_size"] = min(chosen["replay_size"], max(fitting, fields["replay_size"].default))
     if name == "names" and count_states(encoder) > MOST_CELLS:
         chosen["fade"] = PIXELS["fade"]
-    if name == "numbers" and options.objective == "per-step":
-        chosen |= NUMBERS_PER_STEP | for_length(steps)
-        if "network" not in fields:  # the clipping goes with errors that are measured in σ
-            chosen["max_grad_norm"] = None
-    elif name == "numbers":
-        chosen |= NUMBERS_PER_EPISODE | (EPISODES_IN_A_RUN if steps else {})
+    if name == "numbers":
+        inputs = sum(math.prod(field.stored_shape) for field in encoder.fields)
+        chosen["hidden"] = [width_for(inputs, len(actions.sizes))] * 2
+        if options.objective == "per-step":
+            chosen |= NUMBERS_PER_STEP | for_length(steps)
+        else:
+            chosen |= NUMBERS_PER_EPISODE | (EPISODES_IN_A_RUN if steps else {})
+    if by_entry:
+        chosen |= DUELING
+    elif "network" not in fields:  # the clipping goes with errors that are measured in σ
+        chosen["max_grad_norm"] = None
     if steps:
         chosen["learning_starts"] = min(chosen["learning_starts"], max(steps // 2, 1))
     is_open = fields.keys() - given - NOT_CARRIED
-    return options.model_copy(update={key: chosen[key] for key in is_open} | {"preset": name})
+    settled = {"preset": name, "by_entry": by_entry}
+    return options.model_copy(update={key: chosen[key] for key in is_open} | settled)

@@ -39,7 +39,7 @@ class Rarity:
         start, self._length = self._length, added - self._first
         totals = self._totals[: self._length + 1]
         rows = torch.arange(self._first + start, added, device=totals.device) % self._capacity
-        counts = self._counts.table[pairs(rows)].long().clamp_(min=1)
+        counts = self._counts.visits(*pairs(rows)).long().clamp_(min=1)
         torch.add(totals[start], (WHOLE // counts).cumsum(0), out=totals[start + 1 :])
         draws = torch.randint(2**62, (size,), generator=rng, device=totals.device) % totals[-1]
         return (torch.searchsorted(totals, draws, right=True) + (self._first - 1)) % self._capacity

@@ -3,6 +3,7 @@
 Counts are read, and several steps are joined, when a batch is drawn.
 """
 
+import copy
 import sys
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from olq_torch.core import limits
+from olq_torch.deep.actions import as_rows
 from olq_torch.deep.attributes import load_attributes, save_attributes
 from olq_torch.deep.counts import CellCounts
 from olq_torch.deep.encoder import Encoder, Inputs, Records, each, side_by_side
@@ -27,7 +29,7 @@ class Experience(NamedTuple):
     record: Records
     cell: Any
     mask: Tensor | None  # [N, A]
-    action: Tensor
+    action: Tensor  # [N], or by entry [N, K]
     reward: Tensor
     next_record: Records
     next_cell: Any
@@ -36,6 +38,7 @@ class Experience(NamedTuple):
     truncated: Tensor
     env: Tensor  # which environment. None is in it twice.
     is_step: Tensor | None = None  # false where an environment only restarted
+    duration: Tensor | None = None
 
 
 class Transitions(NamedTuple):
@@ -84,7 +87,7 @@ class Replay(nn.Module):
         size = capacity * (encoder.record_bytes + STEP_BYTES + actions)
         limits.check_bytes("Replay", size, limits.TABLE_BYTES, "Lower agent.replay_size.")
         self.encoder, self.capacity, self.added = encoder, capacity, 0
-        self.has_masks = self.has_blanks = False
+        self.has_masks = self.has_blanks = self.is_timed = False
         # An episode's first step needs two frames. If large ones run out, the oldest steps expire.
         self._reach = capacity // 16 + 64  # how far back a step may share a frame
         self._may_expire = encoder.record_bytes > LARGE_RECORD
@@ -127,6 +130,13 @@ class Replay(nn.Module):
             self.latest_step = nn.functional.pad(self.latest_step, (0, more), value=NEVER)
             self.latest_frame = nn.functional.pad(self.latest_frame, (0, more), value=NEVER)
 
+    def keep_entries(self, entries: int) -> None:
+        """Before any step is added: have a column for each entry of an action."""
+        self.action = self.action.new_empty(self.capacity, entries)
+
+    def keep_newest(self, steps: int) -> None:
+        Replay.load_state_dict(self, copy.deepcopy(Replay.state_dict(self)), most=steps)
+
     def keep_masks(self) -> None:
         """From now on. The steps so far had all actions."""
         self.mask[: 2 * self.added] = True
@@ -136,11 +146,8 @@ class Replay(nn.Module):
         """Keep a vector step, in place of the oldest if need be. Returns its rows, [N]."""
         size, (added, frames_added) = len(steps.action), self.totals.unbind()
         numbers = added + torch.arange(size, device=added.device)
-        rows, before, latest = (
-            numbers % self.capacity,
-            self.latest_step[steps.env],
-            self.latest_frame[steps.env],
-        )
+        rows = numbers % self.capacity
+        before, latest = self.latest_step[steps.env], self.latest_frame[steps.env]
 
         # A step that begins where its environment's last one ended shares that frame.
         shares = (frames_added - latest <= self._reach - 2 * size) & same(
@@ -157,7 +164,9 @@ class Replay(nn.Module):
             self.mask.index_put_((places,), torch.cat([own, steps.next_mask]))
 
         is_step = torch.ones_like(shares) if steps.is_step is None else steps.is_step
-        duration = torch.ones(size, device=rows.device)
+        duration = (
+            torch.ones(size, device=rows.device) if steps.duration is None else steps.duration
+        )
         columns = steps.action, frame, next_frame, rows, steps.reward, duration, steps.terminated
         for name, values in zip(self._by_step, (*columns, is_step), strict=True):
             getattr(self, name).index_put_((rows,), values)
@@ -200,29 +209,42 @@ class Replay(nn.Module):
     # Reading
 
     def read(
-        self, rows: Any, weights: Tensor | None = None, steps: int = 1, discount: Any = 1.0
+        self,
+        rows: Any,
+        weights: Tensor | None = None,
+        steps: int = 1,
+        discount: Any = 1.0,
+        time_unit: Tensor | None = None,
     ) -> Transitions:
-        """The transitions that begin in these rows, each of up to `steps` steps of its episode."""
+        """The transitions that begin in these rows, each of up to `steps` steps of its episode.
+
+        `discount` is for a duration of `time_unit`, or else of 1.
+        """
+
+        def after(time: Tensor) -> Tensor:
+            return discount ** (time if time_unit is None else time / time_unit)
+
         rows = last = self._unexpired(torch.as_tensor(rows, device=self.totals.device))
         rewards, durations = self.reward.take(rows), self.duration.take(rows)
-        discounts = discount**durations
+        discounts = after(durations)
         for _ in range(steps - 1):
             following = self.following.take(last)
             has_more, duration = following != last, self.duration.take(following)
             weight, last = discounts * has_more, following
             rewards = rewards + weight * self.reward.take(last)
             durations = torch.addcmul(durations, weight, duration)
-            discounts = discounts * discount ** (duration * has_more)
+            discounts = discounts * after(duration * has_more)
         if self.has_blanks:
             weights = self.is_step.take(rows) * (1.0 if weights is None else weights)
-        size, actions, terminated = len(rows), self.action.take(rows), self.terminated.take(last)
+        size, actions = len(rows), self.action.index_select(0, rows)
+        terminated = self.terminated.take(last)
         places = torch.cat([self.frame.take(rows), self.next_frame.take(last)]) % self.frames
         inputs, cells = self.encoder.inputs(self._records_at(places)), self.cell.take(places)
         masks = self.mask.index_select(0, places) if self.has_masks else None
         return Transitions(
             inputs=each(lambda x: x[:size], inputs),
             cells=cells[:size],
-            masks=None if masks is None else masks[:size].scatter(1, actions[:, None], True),
+            masks=None if masks is None else masks[:size].scatter(1, as_rows(actions), True),
             actions=actions,
             rewards=rewards,
             durations=durations,
@@ -244,7 +266,7 @@ class Replay(nn.Module):
 
     def pairs(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The cells and the actions of these rows."""
-        return self.cell.take(self.places(rows)), self.action.take(self._unexpired(rows))
+        return self.cell.take(self.places(rows)), self.action[self._unexpired(rows)]
 
     def relabel(self, table: Tensor, label: Any) -> None:
         """Set `cell` or `mask` anew for all observations, by a function of their records."""
@@ -277,23 +299,21 @@ class Replay(nn.Module):
         tables = {k: torch.from_numpy(getattr(self, k)[:n].cpu().numpy()) for k, n in sizes.items()}
         return tables | {
             "has_blanks": self.has_blanks,
+            "is_timed": self.is_timed,
             "rarity": None if self._rarity is None else self._rarity.state_dict(),
             "own": save_attributes(self, skip=self._inherited),
             "registered": super().state_dict(),  # a subclass's buffers and modules
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:  # type: ignore[override]
-        """Replay of another capacity keeps the newest steps that fit."""
+    def load_state_dict(self, state: dict[str, Any], most: int = sys.maxsize) -> None:  # type: ignore[override]
+        """It keeps the newest steps that fit, and at `most` so many."""
         device, (added, frames_added) = self.totals.device, state["totals"].tolist()
         rows, frames = len(state["action"]), len(state["cell"])
-        kept, kept_frames = min(rows, self.capacity), min(frames, self.frames)
-        first = 0 if rows == min(added, self.capacity) else added - kept  # it becomes step 0
+        kept, kept_frames = min(rows, self.capacity, most), min(frames, self.frames)
+        first = 0 if kept == rows == min(added, self.capacity) else added - kept  # the new step 0
         old = torch.arange(added - kept, added)
-        self.has_masks, self.has_blanks, self.added = (
-            "mask" in state,
-            state["has_blanks"],
-            added - first,
-        )
+        self.has_masks, self.added = "mask" in state, added - first
+        self.has_blanks, self.is_timed = state["has_blanks"], state["is_timed"]
         new_rows = torch.zeros(rows, dtype=torch.long)
         new_rows[old % rows] = (old - first) % self.capacity
         moved = state | {"following": new_rows[state["following"]]}

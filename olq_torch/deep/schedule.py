@@ -25,11 +25,21 @@ class Schedule(nn.Module):
         for name in ("lr_scale", "discount", "lr"):
             self.register_buffer(name, torch.ones(()), persistent=False)
         self.run = [0, 0]  # the first and the last step of the latest run
+        self.origin = 0  # the step from which the schedules count
         self._now = [1.0, 1.0]
 
     @property
     def lr_scale_now(self) -> float:
         return self._now[0]
+
+    @property
+    def length(self) -> int:
+        """From the origin to the end of the latest run."""
+        return self.run[1] - self.origin or USUAL_RUN
+
+    def latest_start(self, step: int) -> int:
+        """The step at which the latest run began, or the loop of one's own that came after it."""
+        return self.run[step > self.run[1]]
 
     def plan(self, first: int, steps: int) -> None:
         self.run = [first, first + steps]
@@ -43,13 +53,13 @@ class Schedule(nn.Module):
 
     def lr_scale_at(self, step: int, decay_steps: Any) -> float:
         if decay_steps == "auto":
-            decay_steps = self.run[1] if self.run[1] >= DECAYING_RUN else None
-        return max(1 - step / decay_steps, LEAST_LR_SCALE) if decay_steps else 1.0
+            decay_steps = self.length if self.run[1] >= DECAYING_RUN else None
+        return max(1 - (step - self.origin) / decay_steps, LEAST_LR_SCALE) if decay_steps else 1.0
 
     def growing_discount(self, step: int, decay_steps: Any, final_horizon: float) -> float:
         """A queue's far future is mostly noise until there are data enough to judge it by."""
-        length = decay_steps if isinstance(decay_steps, int) else self.run[1] or USUAL_RUN
-        return 1 - 1 / (FIRST_HORIZON + final_horizon * min(step / length, 1) ** 2)
+        length = decay_steps if isinstance(decay_steps, int) else self.length
+        return 1 - 1 / (FIRST_HORIZON + final_horizon * min((step - self.origin) / length, 1) ** 2)
 
     def repays_compiling(self, step: int, envs: int, train_every: int) -> bool:
         """A loop of one's own has no known length, so it goes by how long it has been so far."""
@@ -57,11 +67,11 @@ class Schedule(nn.Module):
         return steps * (1 / max(envs, 1) + UPDATE_COST / train_every) >= WORTH_COMPILING
 
     def get_extra_state(self) -> list[int]:
-        return list(self.run)
+        return [*self.run, self.origin]
 
     def set_extra_state(self, state: list[int]) -> None:
         """If the saved run has been extended, the extension is the latest run."""
-        first, last = state
+        first, last, self.origin = state
         self.run = (
             [last, self.run[1]] if self.run[1] > last > 0 else [first, max(last, self.run[1])]
         )

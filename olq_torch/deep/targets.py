@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
 
     inputs: Inputs
     next_inputs: Inputs
-    actions: Tensor  # [B]
+    actions: Tensor  # [B], or by entry [B, K]
     rewards: Tensor  # [B]: r + b_n, scaled
     discounts: Tensor  # [B]: the weight of what follows; 0 after termination
     optimism: Optimism  # applied inside each max over the next actions
@@ -55,21 +55,24 @@ class Batch(NamedTuple):
 
 
 class FrozenValue(nn.Module):
-    """V̄(s): the mean over a frozen copy's heads of max Q, cut off at `ceiling`, less `level`."""
+    """V̄(s): the mean over a frozen copy's heads of max Q, within two bounds, less `level`."""
 
+    floor: Tensor
     ceiling: Tensor
     level: Tensor
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: Any) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False)
+        self.register_buffer("floor", torch.tensor(-torch.inf))
         self.register_buffer("ceiling", torch.tensor(torch.inf))
         self.register_buffer("level", torch.tensor(0.0))
 
     def forward(self, inputs: Inputs, optimism: Optimism) -> Tensor:
         """[B]."""
-        value = optimism(self.network(inputs)).amax(1).mean(0)  # line 17
-        return torch.minimum(value, self.ceiling) - self.level
+        q, optimism = self.network.ahead(self.network.torso(inputs), optimism)
+        value = optimism(q).amax(1).mean(0)  # line 17
+        return value.clamp(self.floor, self.ceiling) - self.level
 
     def gaps(self, inputs: Inputs, optimism: Optimism) -> Tensor:
         """[A, B]: how far each action is behind the best, by the frozen heads' mean."""
@@ -88,7 +91,7 @@ class FrozenValue(nn.Module):
 
         With a `span`, V̄ is projected. With `centre`, its mean is taken off.
         """
-        self.network.load_state_dict(network.state_dict())
+        copy_weights(self.network, network)
         self.ceiling.fill_(torch.inf)
         self.level.zero_()
         values = self(inputs, optimism)
@@ -99,7 +102,9 @@ class FrozenValue(nn.Module):
             self.level.copy_(values.mean())
         return values - self.level
 
-    def cap(self, reward: Tensor, discount: float) -> None:
-        """Until the next refresh, cut V̄ off at the return of earning `reward` for ever."""
-        if discount < 1:
-            self.ceiling.copy_(self.ceiling.minimum(reward / (1 - discount)))
+
+@torch.no_grad()
+def copy_weights(to: nn.Module, source: nn.Module) -> None:
+    """Like `load_state_dict`, which is slow and cannot be compiled."""
+    own, new = ([*x.parameters(), *x.buffers()] for x in (to, source))
+    torch._foreach_copy_(own, new)

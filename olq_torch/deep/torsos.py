@@ -30,7 +30,7 @@ class SmoothReLU(nn.Module):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.add((1 + LEAK) / 2 * x, (x * x + BEND**2).sqrt() - BEND, alpha=(1 - LEAK) / 2)
+        return torch.lerp(x, (x * x + BEND**2).sqrt() - BEND, (1 - LEAK) / 2)
 
 
 ACTIVATIONS = {"relu": nn.ReLU, "smooth": SmoothReLU}

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.linalg import vector_norm
 
 from olq_torch.core.errors import InputError
+from olq_torch.deep.actions import pick
 from olq_torch.deep.descent import Descent
-from olq_torch.deep.heads import QNetwork, pick
+from olq_torch.deep.heads import QNetwork
 from olq_torch.deep.targets import Batch, Estimates, FrozenValue, td_targets
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -21,6 +22,7 @@ class Outcome(NamedTuple):
     gradient_norm: Tensor  # before clipping
     errors: Tensor  # [H, B]: the TD errors
     gradients: list[Tensor | None]
+    drift: Tensor | None = None  # how much the values rise with each head, from V̄ to head 1
 
 
 def q_loss(q: Tensor, targets: Tensor) -> Tensor:
@@ -40,14 +42,15 @@ def backward_sweep(
 
     `next_value` is V̄, which head H uses. The torso is left as it is.
     """
-    taken, next_q = network.taken(features, batch), network.heads(next_features)
+    taken = network.taken(features, batch)
+    next_q, optimism = network.ahead(next_features, batch.optimism)
     step = network.head_step(features, next_features, taken, batch, next_q.shape[1])
     targets_of = head_targets(network, features, next_q, batch)
     q, ahead, horizon = taken.q.unbind(), next_q.unbind(), len(next_q)
     targets = [targets_of(horizon - 1, last_q(next_value, batch))]
     for h in range(horizon - 1, 0, -1):  # line 12
         stepped = step.effect(ahead[h], targets[0] - q[h])
-        targets.insert(0, targets_of(h - 1, batch.optimism(stepped)))  # lines 13 and 14
+        targets.insert(0, targets_of(h - 1, optimism(stepped)))  # lines 13 and 14
     stacked = torch.stack(targets)
     step.take(stacked - taken.q)
     return stacked
@@ -68,9 +71,9 @@ def no_sweep(
     network: QNetwork, features: Tensor, next_features: Tensor, next_value: Tensor, batch: Batch
 ) -> Tensor:
     """The targets of all heads, [H, B], with no step."""
-    next_q = network.heads(next_features)
+    next_q, optimism = network.ahead(next_features, batch.optimism)
     targets_of = head_targets(network, features, next_q, batch)
-    ahead = [*batch.optimism(next_q[1:]).unbind(), last_q(next_value, batch)]
+    ahead = [*optimism(next_q[1:]).unbind(), last_q(next_value, batch)]
     return torch.stack([targets_of(h, q) for h, q in enumerate(ahead)])
 
 
@@ -104,6 +107,7 @@ def gradients(
     loss: Loss = q_loss,
     train_mode: bool = False,
     max_grad_norm: float | None = None,
+    with_drift: bool = False,
 ) -> Outcome:
     """Sweep the heads, then take the gradient of the loss against the sweep's targets."""
     features = forward_for_training(network.torso, batch.inputs, train_mode)
@@ -113,12 +117,14 @@ def gradients(
         shares = sample_shares(network, fixed, next_features, next_value, batch, loss)
         swept = batch if shares is None else batch._replace(step_sizes=batch.step_sizes * shares)
         targets = sweep(network, fixed, next_features, next_value, swept)
+        drift = _drift(network, next_features, next_value, batch) if with_drift else None
     with torch.enable_grad():
         taken, weights = network.taken(features, batch), batch.weights
         if taken.sigma is not None:  # unweighted, long queues would drown the short ones
             weights = (1 if weights is None else weights) / taken.sigma
         besides = network.sigma_loss(features, taken, targets - taken.q.detach())
-    return differentiate(taken.q, targets, weights, loss, parameters, max_grad_norm, besides)
+    outcome = differentiate(taken.q, targets, weights, loss, parameters, max_grad_norm, besides)
+    return outcome._replace(drift=drift)
 
 
 def differentiate(
@@ -190,9 +196,9 @@ def sample_shares(
     batch: Batch,
     loss: Loss,
 ) -> Tensor | None:
-    """[B], from 0 to 1: how much each transition counts in the sweep and the refit.
+    """[B], from 0 to 1: how much each transition counts in the sweep.
 
-    Those are least-squares steps. Weighted by how hard the loss pulls, they follow it too.
+    That is a least-squares step. Weighted by how hard the loss pulls, it follows the loss too.
     """
     if loss is q_loss:
         return batch.weights
@@ -203,6 +209,12 @@ def sample_shares(
     shares = (slope * (q - targets)).sum(0) / squared_pull.clamp(min=1e-20)
     shares = shares.relu() / shares.max().clamp(min=1)
     return shares if batch.weights is None else shares * batch.weights
+
+
+def _drift(network: QNetwork, next_features: Tensor, next_value: Tensor, batch: Batch) -> Tensor:
+    """Each head looks one step further ahead, so this is the gain of the rewards in `batch`."""
+    next_q, optimism = network.ahead(next_features, batch.optimism)
+    return (optimism(next_q[0]).amax(0) - next_value).mean() / len(next_q)
 
 
 def _evaluate(loss: Loss, q: Tensor, targets: Tensor) -> Tensor:

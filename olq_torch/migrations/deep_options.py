@@ -5,8 +5,9 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 REMOVED = {"fit_to_run", "foresight", "least_unit", "novelty_in_targets", "ramp_updates"}
-REMOVED |= {"reach", "smooth_actions"}
+REMOVED |= {"reach", "refit_size", "smooth_actions"}
 # What an option meant to a release that did not have it, where that is not today's default.
+BEFORE_FORMAT_4 = {"by_entry": False}
 BEFORE_FORMAT_3 = {
     "preset": "none",
     "standardise": False,
@@ -17,6 +18,7 @@ BEFORE_FORMAT_3 = {
     "foresight": None,
 }
 BEFORE_FORMAT_2 = BEFORE_FORMAT_3 | {"encoder": "flat", "check_bounds": False}
+REFIT = ("refit", "olq_torch.deep.resets:refit_heads", "olq_torch.deep:refit_heads")
 FINAL_HORIZON = 1000.0  # which takes the place of any `foresight`
 
 
@@ -30,14 +32,14 @@ def upgrade_options(stored: Mapping[str, Any], fields: Collection[str]) -> dict[
     former = BEFORE_FORMAT_3 if "fit_to_run" in stored else BEFORE_FORMAT_2
     # Those that a run was still to set are left open. A saved state has their values.
     known = {k: x for k, x in stored.items() if k not in stored.get("fit_to_run", ())}
-    return renamed(
-        {k: x for k, x in former.items() if k in {*fields, "foresight"} - {*stored}} | known, fields
-    )
+    implied = {k: x for k, x in former.items() if k in {*fields, "foresight"} - {*stored}}
+    return renamed(BEFORE_FORMAT_4 | implied | known, fields)
 
 
 def upgrade_config(given: Mapping[str, Any], fields: Collection[str]) -> dict[str, Any]:
     """From a config file, which may name options that are gone."""
-    if gone := sorted(REMOVED & given.keys()):
+    gone = sorted(REMOVED & given.keys()) + ["the refit"] * (given.get("reset") in REFIT)
+    if gone:
         message = f"The deep agents no longer have {' and '.join(gone)}. See the changelog."
         warnings.warn(message, stacklevel=2)
     return renamed(given, fields) | {key: given[key] for key in given.keys() & {"compiled"}}
@@ -48,16 +50,19 @@ def renamed(options: Mapping[str, Any], fields: Collection[str]) -> dict[str, An
     found = {key: x for key, x in options.items() if key not in REMOVED}
     if "foresight" in options and "discount_horizon" in fields:
         found["discount_horizon"] = options["foresight"] and FINAL_HORIZON
+    if found.get("reset") in REFIT:
+        found["reset"] = "warm"
     if found.get("compiled") is True:  # it was the default, and cost no time to start
         found["compiled"] = "auto"
     return found
 
 
-def upgrade_header(state: dict[str, Any], fields: Collection[str]) -> dict[str, Any]:
+def upgrade_header(state: dict[str, Any], fields: Mapping[str, Any]) -> dict[str, Any]:
     """`state` with today's entries for what its agent was made with."""
     if state["format"] > 3:
         return state
     former = [BEFORE_FORMAT_2, BEFORE_FORMAT_3, {}][state["format"] - 1]
+    former = former | BEFORE_FORMAT_4 | {"hidden": fields["hidden"].default}
     defaults = renamed(former | state.get("defaults", {}), fields)
     group = state["optimizer"]["param_groups"][0]
     made_with = {

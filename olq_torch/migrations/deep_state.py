@@ -79,10 +79,11 @@ def from_format_3(state: State, agent: Any) -> State:
         "_recounted": values.get("_recounted", 0),
     }
     if "average_reward" in values:
-        own = {"_gain": torch.tensor(math.inf if gain is None else gain, dtype=wide)}
+        own = {}
     elif "_members" in values:
         own = {"_members": torch.tensor(list(values["_members"]), dtype=torch.long)}
     own |= {key: values[key] for key in ("_exploration_steps", "_updates") if key in values}
+    floor = {"floor": torch.tensor(-math.inf)} if "ceiling" in state["target"] else {}
     replay = _replay(state["replay"], state["accumulator"], agent.encoder, masks["any_missing"])
     return (
         state
@@ -99,13 +100,15 @@ def from_format_3(state: State, agent: Any) -> State:
             "_calibrations": values.get("_surveys", 0),
             "_reward_range": scaler["bounds"],
             "_latest": torch.tensor(state["outcome"]),
+            "_gain": torch.tensor(math.inf if gain is None else gain, dtype=wide),
             "rng": {},
-            "schedule": {"_extra_state": [0, values["_decay_end"]]},
+            "schedule": {"_extra_state": [0, values["_decay_end"], 0]},
             "scaler": {
                 "shift": torch.tensor(scaler["shift"], dtype=wide),
                 "unit": torch.tensor(scaler["unit"], dtype=wide),
                 "extremes": torch.tensor([scaler["low"], scaler["high"]], dtype=wide),
                 "limit": torch.tensor(math.inf),
+                "time_unit": torch.tensor(1.0),
             },
             "masks": {
                 "_extra_state": {
@@ -116,7 +119,7 @@ def from_format_3(state: State, agent: Any) -> State:
             },
             "encoder": state.get("encoder", {}),
             "network": _renamed(state["network"], ""),
-            "target": _renamed(state["target"], "network."),
+            "target": _renamed(state["target"], "network.") | floor,
             "replay": replay,
         }
     )
@@ -194,7 +197,8 @@ def _replay(old: State, unfinished: State | None, encoder: Any, has_masks: bool)
     tables |= {name: np.roll(x, added) for name, x in by_step.items()} | {"following": rows}
     tables |= {"totals": np.array([added, len(records)])}
     tables |= dict.fromkeys(("latest_step", "latest_frame"), np.zeros(0, np.int64))
-    rest = {"has_blanks": False, "rarity": None, "own": old["own"], "registered": {}}
+    rest: State = {"has_blanks": False, "is_timed": False, "rarity": None, "registered": {}}
+    rest["own"] = old["own"]
     return {name: torch.tensor(x.copy()) for name, x in tables.items()} | rest
 
 

@@ -1,5 +1,4 @@
 from itertools import pairwise
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -54,6 +53,20 @@ def test_novelty_cannot_lift_values_above_any_possible_return(reward):
 
     assert mean_value() == pytest.approx(2, abs=0.1)
     assert mean_value(cap_values=False) > 2.5
+
+
+def test_one_wild_guess_cannot_pull_all_values_below_any_possible_return():
+    """V̄ is projected to within 2H* of its least value."""
+    settings = {"objective": "per-episode", "discount": 0.5, "learning_starts": 40, "span": 5}
+    agent = olq.make_agent(
+        "olq-deep", Box(-1, 1), Discrete(1), first_epoch=1, hidden=[], **settings
+    )
+    agent.network.weight.data.fill_(1000)
+    states = np.linspace(-1, 1, 41, dtype=np.float32)[:, None]
+    for state, following in pairwise(states):
+        agent.update(state, 0, -1.0, following)
+    values = agent.target(torch.tensor(states), olq.deep.Optimism())
+    assert values.aminmax() == pytest.approx((-2, 2))
 
 
 def test_untried_actions_look_good():
@@ -178,12 +191,13 @@ def test_rare_pairs_are_replayed_as_often_as_common_ones():
 def test_rare_steps_are_drawn_by_their_running_totals(seed):
     rng = np.random.default_rng(seed)
     capacity = int(rng.integers(1, 200))
-    counts = SimpleNamespace(table=torch.tensor(rng.integers(30, size=(20, 3))))
+    counts = olq.deep.CellCounts(olq.deep.Encoder(Discrete(20)), 3)
+    counts.table.copy_(torch.tensor(rng.integers(30, size=(20, 3))))
     cells, actions = (torch.tensor(rng.integers(n, size=capacity)) for n in (20, 3))
     rarity = Rarity(counts, capacity)
     for added in rng.integers(1, 60, size=8).cumsum().tolist():  # replay may wrap around
         rows = np.arange(added) % capacity
-        totals = np.cumsum(WHOLE // counts.table[cells[rows], actions[rows]].numpy().clip(1))
+        totals = np.cumsum(WHOLE // counts.table[cells[rows], actions[rows]].long().numpy().clip(1))
         first, second = (torch.Generator().manual_seed(added) for _ in range(2))
         points = torch.randint(2**62, (50,), generator=first).numpy() % totals[-1]
         drawn = rarity.draw(50, second, added, lambda rows: (cells[rows], actions[rows]))

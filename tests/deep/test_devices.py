@@ -71,7 +71,8 @@ def test_the_host_reads_nothing_between_logged_points(name, compiled, traced, mo
     session = Session(Player(agent), [env], describe_task(env), RunOptions(steps=400), seed=0)
     session.driver.advance(12)
     assert agent.steps == len(agent.replay) == 12
-    assert (agent.uses_compiled_update, len(traced)) == (compiled, 3 * compiled)
+    graphs = 4 if name == "olq-deep" else 3  # off the CPU, renewing V̄ is one too
+    assert (agent.uses_compiled_update, len(traced)) == (compiled, graphs * compiled)
     assert agent.epoch > 1 or name == "boot-dqn"
     with pytest.raises(NotImplementedError, match="meta"):
         session.measure()
@@ -80,7 +81,7 @@ def test_the_host_reads_nothing_between_logged_points(name, compiled, traced, mo
 @pytest.mark.parametrize(
     ("space", "options"),
     [
-        (NUMBERS, {"multi_step": 3, "reset": "refit"}),
+        (NUMBERS, {"multi_step": 3, "cap_values": True}),
         (Discrete(5), {"reset": "hard"}),
         (Discrete(5), {"targets": double_q_targets}),
         (BOARD, {"widen_gaps": 0.5}),

@@ -44,7 +44,7 @@ def tanh_torso(shape):
 CASES = {
     "own torso": ("olq-deep", NUMBERS, {"torso": tanh_torso}),
     "per step": ("olq-deep", MultiDiscrete([9, 9]), {"objective": "per-step"}),
-    "refit": ("olq-deep", Discrete(3), {"reset": "refit", "compiled": False}),
+    "hard reset": ("olq-deep-paper", Discrete(3), {}),
     "dqn": ("dqn", NUMBERS, {}),
     "boot-dqn": ("boot-dqn", Discrete(3), {}),
 }

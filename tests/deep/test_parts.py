@@ -69,7 +69,6 @@ PARTS = {
     "targets": {"targets": lambda batch, known: batch.rewards + known.q.mean(0) / 2},
     "counts": {"counts": Distillation},
     "reset": {"reset": lambda network, target, batch: network.weight.mul_(0.5)},
-    "refit": {"reset": "refit"},
     "replay": {"replay": PrioritisedReplay},
     "train mode": {"train_mode": True, "torso": noisy_torso},
     "clipping": {"max_grad_norm": 1e-9},
@@ -112,7 +111,7 @@ SAME = {
 
 @pytest.mark.parametrize("kind", SAME)
 def test_giving_one_part_changes_that_part_alone(kind):
-    usual, own = (made(train_every=1, refit_size=1, **x) for x in ({}, {kind: SAME[kind]}))
+    usual, own = (made(train_every=1, **x) for x in ({}, {kind: SAME[kind]}))
     for agent in (usual, own):
         agent.prepare(Task("per-step", None, None), 100)
         feed(agent, last=6 if kind == "reset" else 20)  # a reset's batch takes random numbers
@@ -132,17 +131,6 @@ def test_a_loop_inside_no_grad_still_trains_the_torso():
 def test_an_idle_batch_norm_gets_a_note():
     assert "BatchNorm1d and Dropout" in made(torso=noisy_torso).notes[0]
     assert made(torso=noisy_torso, train_mode=True).notes == []
-
-
-def test_a_refit_forgets_the_heads_and_solves_a_table():
-    agent = small_agent("olq-deep", 2, 1, hidden=[], horizon=3, novelty=0, bonus=0, discount=1)
-    for _ in range(8):
-        agent.update(0, 0, 1.0, 1)
-        agent.update(1, 0, 1.0, 0, terminated=True)
-    agent.network.weight.data.fill_(99)
-    batch = agent._batch(agent.replay.sample(4000, torch.Generator().manual_seed(0)))
-    deep.refit_heads(agent.network, agent.target, batch)
-    assert agent.q[:, :, 0].numpy() == pytest.approx(np.array([[2, 1], [2, 1], [1, 1]]), abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["olq-deep", "dqn", "boot-dqn"])

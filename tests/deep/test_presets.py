@@ -233,12 +233,12 @@ def test_a_short_first_run_does_not_keep_a_long_second_one_short_sighted():
 def test_the_first_different_reward_does_not_end_the_run():
     agent = olq.make_agent("olq-deep", Box(0, 20, (1,)), Discrete(2), **PER_STEP)
     agent.update_batch([Step([t % 9], t % 2, -float(t != 100), [t % 7]) for t in range(120)])
-    assert agent.diagnostics()["loss"] < 10
+    assert agent._latest[0] < 10  # the loss
 
 
 def test_many_actions_do_not_take_gigabytes_of_counts():
     space = Box(-1, 1, (9,), seed=0)
-    agent = olq.make_agent("olq-deep", space, MultiDiscrete([11] * 3), learning_starts=2)
+    agent = olq.make_agent("olq-deep", space, Discrete(11**3), learning_starts=2)
     for _ in range(3):
         agent.update(seen := space.sample(), agent.act(seen), 1.0, space.sample())
     assert agent.counts.table.nbytes <= 2**26 and agent.network.weight.any()
@@ -247,7 +247,7 @@ def test_many_actions_do_not_take_gigabytes_of_counts():
 def test_a_short_run_learns():
     env = Bandit(Box(0, 1))
     result = olq.run(env, agent_for(env, "olq-deep"), 900, objective="per-step", eval_steps=100)
-    assert (result.eval_gain, "loss" in result.rows[-1]) == (1, True)
+    assert (result.eval_gain, "td_error" in result.rows[-1]) == (1, True)
 
 
 @pytest.mark.parametrize(("options", "is_cut"), [({}, True), ({"max_grad_norm": None}, False)])

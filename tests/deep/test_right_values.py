@@ -24,7 +24,7 @@ STEPS = [
 TRUE_Q = np.array([[0.2, 0.5], [1, 0]])
 SETTING = {"objective": "per-episode", "discount": 0.5, "horizon": 2, "hidden": [16]}
 SETTING |= {"bonus": 0, "novelty": 0, "learning_rate": 0.02, "decay_steps": 80}
-SETTING |= {"learning_starts": 4, "batch_size": 32, "first_epoch": 10, "refit_size": 256}
+SETTING |= {"learning_starts": 4, "batch_size": 32, "first_epoch": 10}
 
 
 class Doubling(deep.Encoder):
@@ -49,12 +49,11 @@ PARTS = {
     "torso": {"torso": lambda shape: nn.Sequential(nn.Linear(1, 16), nn.Tanh())},
     "dueling": {"network": Dueling},
     "targets": {"targets": double_q_targets},
-    "dueling, refitted": {"network": Dueling, "reset": "refit", "first_epoch": 25},
     "sweep": {"update": lambda *arguments: deep.joint_sweep(*arguments)},
     "loss": {"loss": lambda q, targets: (q - targets).cosh().log()},
     "optimiser": {"optimizer": "torch.optim:SGD"},
     "counts": {"counts": Distillation},
-    "reset": {"reset": lambda *arguments: deep.refit_heads(*arguments)},
+    "reset": {"reset": lambda network, target, batch: network.weight.copy_(network.weight.mean(0))},
     "replay": {"replay": PrioritisedReplay},
 }
 
@@ -64,10 +63,9 @@ def test_the_values_are_right(options):
     assert learned(**options) == pytest.approx(TRUE_Q, abs=0.05)
 
 
-@pytest.mark.parametrize("reset", ["warm", "refit"])
-def test_the_shared_advantage_finds_the_right_values(reset):
+def test_the_shared_advantage_finds_the_right_values():
     """Its gaps are measured in noise, and here there is none."""
-    q = learned(network="shared-advantage", reset=reset, decay_steps=400, first_epoch=40)
+    q = learned(network="shared-advantage", decay_steps=400, first_epoch=40)
     assert q == pytest.approx(TRUE_Q, abs=0.05)
 
 

@@ -22,6 +22,9 @@ class Known:
     def heads(self, features):
         return NEXT_Q
 
+    def ahead(self, features, optimism):
+        return NEXT_Q, optimism
+
     def taken(self, features, batch):
         return Taken(torch.zeros(3, 2))
 
