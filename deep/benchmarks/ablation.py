@@ -22,7 +22,6 @@ def variants(epoch: int) -> dict[str, dict[str, Any]]:
         "default": {},
         "one head": {"horizon": 1, "first_epoch": round(2 * epoch / (USUAL.horizon + 1))},
         "joint update": {"update": "joint"},
-        "refitting reset": {"reset": "refit"},
         "hard reset": {"reset": "hard"},
         "no counts": {"bonus": 0, "novelty": 0, "acting_bonus": 0, "rare_share": 0},
     }

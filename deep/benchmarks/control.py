@@ -9,7 +9,7 @@ import olq_torch as olq
 from deep.benchmarks.results import agent_for, command_line, remembered, show
 
 STEPS = dict.fromkeys(("CartPole-v1", "Acrobot-v1", "MountainCar-v0"), 30_000)
-STEPS["LunarLander-v3"] = 150_000
+STEPS |= {"Pendulum-v1": 60_000, "LunarLander-v3": 150_000}
 
 
 def control_return(task: str, name: str, seed: int, **options: Any) -> float:
@@ -19,6 +19,9 @@ def control_return(task: str, name: str, seed: int, **options: Any) -> float:
 
 
 if __name__ == "__main__":
-    given = command_line(__doc__, STEPS)
+    given = command_line(__doc__, STEPS, ["olq-deep", "olq-deep-paper", "dqn"])
     for task in given.tasks:
-        show(task, (remembered(control_return, task, "olq-deep", seed) for seed in given.seeds))
+        for name in given.agent:
+            show(
+                f"{task}, {name}", (remembered(control_return, task, name, s) for s in given.seeds)
+            )

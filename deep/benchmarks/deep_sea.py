@@ -10,6 +10,7 @@ import olq_torch as olq
 from deep.benchmarks.results import agent_for, command_line, remembered, show
 
 SIZES = {"olq-deep": (10, 20, 30, 50, 100), "boot-dqn": (10, 20, 30), "dqn": (10, 20)}
+SIZES["olq-deep-paper"] = (10, 20)
 
 
 def budget(size: int) -> int:

@@ -4,12 +4,12 @@ import time
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium.spaces import Box
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from deep.benchmarks.problems import SOURCES, Problem
+from deep.benchmarks.problems import SOURCES, Choices, Problem
+from deep.benchmarks.products import Products
 from deep.benchmarks.results import depends_on
 from olq_torch.envs.built_in.dual_sourcing import DualSourcing
 
@@ -57,7 +57,7 @@ class Copies(VecEnv):
 
 
 def setting_for(problem: Problem) -> dict[str, Any]:
-    if isinstance(problem.recipe, DualSourcing):
+    if isinstance(problem.recipe, DualSourcing | Products):
         return FOR_STOCK
     return FOR_HEAVY_TRAFFIC if problem.recipe.arrival_rate > 0.75 else FOR_MEDIUM_TRAFFIC
 
@@ -82,10 +82,7 @@ def ppo_result(problem: Problem, seed: int, **changes: Any) -> dict[str, float]:
     model.learn(problem.steps)
     seconds = time.process_time() - began
 
-    def likeliest(observations: torch.Tensor) -> torch.Tensor:
-        actions, _ = model.predict(env.normalize_obs(observations.numpy()), deterministic=True)
-        sizes = problem.recipe.action_sizes()
-        numbers = np.ravel_multi_index(tuple(actions.reshape(-1, len(sizes)).T), sizes)
-        return torch.eye(np.prod(sizes))[numbers]
+    def likeliest(states: np.ndarray) -> np.ndarray:
+        return model.predict(env.normalize_obs(states), deterministic=True)[0]
 
-    return problem.exact_cost(likeliest) | {"seconds": seconds}
+    return problem.cost(Choices(problem, likeliest)) | {"seconds": seconds}

@@ -11,6 +11,7 @@ import torch
 from gymnasium.spaces import Box, MultiDiscrete
 from gymnasium.vector.utils import batch_space
 
+import olq_torch as olq
 from deep.benchmarks import chains, clinic
 from deep.benchmarks.chains import Region
 from deep.benchmarks.small_problems import SmallProblem
@@ -19,12 +20,14 @@ from olq_torch.envs.built_in.dual_sourcing import DualSourcing
 from olq_torch.envs.built_in.lost_sales import LostSales
 from olq_torch.envs.built_in.simulated import Dynamics
 from olq_torch.envs.built_in.vector import SimulatedVectorEnv
+from olq_torch.envs.spaces import MOST_JOINT
 
 Values = Callable[[torch.Tensor], torch.Tensor]  # from observations to [B, A], as exported
 # The files that a result rests on, if it is played here and scored exactly.
 SOURCES = ("olq_torch/envs/built_in/", *(f"deep/benchmarks/{x}" for x in ("problems", "chains")))
-SOURCES += ("deep/benchmarks/clinic", "deep/benchmarks/small_problems")
+SOURCES += ("deep/benchmarks/clinic", "deep/benchmarks/small_problems", "deep/benchmarks/products")
 
+SCORING_COPIES, SCORING_SEED = 512, 1000  # every policy meets the same random numbers
 TOP = 100  # the bound of a count, where one is declared. Counts above it are shown as it.
 DECLARATIONS = {  # a space for so many counts, and how counts are shown in it
     "integer": (lambda n: Box(0, TOP, (n,), np.int64), lambda x: np.minimum(x, TOP)),
@@ -62,6 +65,15 @@ class Problem:
     def vector(self, copies: int) -> gymnasium.vector.VectorEnv:
         return Declared(self, copies)
 
+    def cost(self, values: Values) -> dict[str, float]:
+        if not self.scoring_steps:
+            return self.exact_cost(values)
+        env = self.vector(SCORING_COPIES)
+        score = olq.evaluate(env, values, steps=self.scoring_steps, seed=SCORING_SEED)
+        if not score.has_settled:
+            return {"cost": math.inf, "early_cost": -score.mean}
+        return {"cost": -score.mean, "low": -score.high, "high": -score.low}
+
     def exact_cost(self, values: Values) -> dict[str, float]:
         """Of the greedy policy. One that is unstable is also given its cost in a shorter run."""
 
@@ -70,6 +82,20 @@ class Problem:
                 return values(torch.tensor(self.observe(states))).argmax(1).numpy()
 
         return exact_cost(self.recipe, greedy)
+
+
+class Choices(torch.nn.Module):
+    """A function from a batch of states to actions, as values: 1 for its action, and else 0."""
+
+    def __init__(self, problem: Problem, choose: Callable[[np.ndarray], Any]) -> None:
+        super().__init__()
+        self.sizes, self.choose = problem.recipe.action_sizes(), choose
+
+    def forward(self, states: torch.Tensor) -> torch.Tensor:
+        entries, sizes = np.reshape(self.choose(states.numpy()), (len(states), -1)).T, self.sizes
+        if math.prod(sizes) <= MOST_JOINT:
+            entries, sizes = [np.ravel_multi_index(tuple(entries), sizes)], [math.prod(sizes)]
+        return torch.cat([torch.eye(n)[x] for x, n in zip(entries, sizes, strict=True)], 1)
 
 
 class Declared(gymnasium.vector.VectorObservationWrapper):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from deep.benchmarks import small_problems as small
 from deep.benchmarks.clinic import Clinic, Counter
 from deep.benchmarks.problems import Problem
+from deep.benchmarks.products import Products
 from olq_torch.envs.built_in.criss_cross import CrissCross
 from olq_torch.envs.built_in.dual_sourcing import DualSourcing
 from olq_torch.envs.built_in.lost_sales import LostSales
@@ -76,6 +77,16 @@ def zipkin(distribution: str, penalty: int, lead_time: int, optimum: float) -> P
     return Problem(f"{distribution}-p{penalty}-l{lead_time}", recipe, optimum, 500_000, 16)
 
 
+def products(name: str, count: int, has_backlogs: bool = False) -> Problem:
+    recipe = Products(demands=(5, 8, 3, 10, 6, 4, 7, 9)[:count], has_backlogs=has_backlogs)
+    return Problem(name, recipe, recipe.least_cost(), 400_000, 16, scoring_steps=2**20)
+
+
+def reentrant(name: str, stations: int) -> Problem:
+    recipe = Reentrant(stations=stations)
+    return Problem(name, recipe, None, 2 * 10**7, 256, scoring_steps=2**25)
+
+
 def small_problems(optima: dict[type, float]) -> list[Problem]:
     return [Problem(kind.__name__.lower(), kind(), x, 500_000, 16) for kind, x in optima.items()]
 
@@ -95,7 +106,12 @@ GROUPS = {
     "dual-sourcing": [dual_sourcing(x, cost) for x in DUAL_SOURCING for cost in DUAL_SOURCING[x]],
     "one-copy": [replace(dual_sourcing(2, 10), name="dual-one-copy", steps=200_000, copies=1)],
     "long-lead": [long_lead(penalty, x) for penalty in LONG_LEAD for x in LONG_LEAD[penalty]],
-    "reentrant": [Problem("reentrant", Reentrant(), None, 2 * 10**7, 256, scoring_steps=2**25)],
+    "reentrant": [reentrant("six-classes", 2), reentrant("twelve-classes", 4)],
+    "products": [
+        products("one-product", 1),
+        products("five-products", 5),
+        products("eight-products", 8, True),
+    ],
     "zipkin": [
         zipkin(distribution, penalty, lead_time, optimum)
         for distribution, by_penalty in ZIPKIN.items()

@@ -12,41 +12,14 @@ import time
 from typing import Any
 
 import numpy as np
-import torch
 
 import olq_torch as olq
-from deep.benchmarks.problems import SOURCES, Problem, Values
+from deep.benchmarks.problems import SOURCES, Choices, Problem
 from deep.benchmarks.queue_tasks import GROUPS, TASKS
 from deep.benchmarks.results import SEEDS, agent_for, depends_on, remembered
 from olq_torch.core.options import parse_settings
 
-SCORING_COPIES, SCORING_SEED = 512, 1000  # every policy meets the same random numbers
-PPO_GROUPS = ("medium", "heavy", "dual-sourcing")
-
-
-class RuleValues(torch.nn.Module):
-    """The usual rule as an exported policy: 1 for its action, and 0 for the others."""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__()
-        rule, sizes = problem.recipe.usual_rule(), problem.recipe.action_sizes()
-        self.rows = torch.eye(math.prod(sizes))
-        self.choose = functools.lru_cache(2**20)(
-            lambda state: int(np.ravel_multi_index(tuple(np.ravel(rule(state))), sizes))
-        )
-
-    def forward(self, states: torch.Tensor) -> torch.Tensor:
-        return self.rows[np.array([self.choose(tuple(state)) for state in states.tolist()])]
-
-
-def cost_of(problem: Problem, values: Values) -> dict[str, float]:
-    if not problem.scoring_steps:
-        return problem.exact_cost(values)
-    env = problem.vector(SCORING_COPIES)
-    score = olq.evaluate(env, values, steps=problem.scoring_steps, seed=SCORING_SEED)
-    if not score.has_settled:
-        return {"cost": math.inf, "early_cost": -score.mean}
-    return {"cost": -score.mean, "low": -score.high, "high": -score.low}
+PPO_GROUPS = ("medium", "heavy", "dual-sourcing", "products")
 
 
 @depends_on("olq_torch/", *SOURCES)
@@ -56,12 +29,15 @@ def agent_result(problem: Problem, name: str, seed: int, **options: Any) -> dict
     began = time.process_time()
     olq.run(env, agent, problem.steps, log_every=problem.steps)
     seconds = time.process_time() - began
-    return cost_of(problem, agent.export()) | {"seconds": seconds}
+    return problem.cost(agent.export()) | {"seconds": seconds}
 
 
 @depends_on("olq_torch/", *SOURCES, but_not=("olq_torch/deep/",))
 def rule_result(problem: Problem) -> dict[str, float]:
-    return cost_of(dataclasses.replace(problem, declaration=None), RuleValues(problem))
+    rule = problem.recipe.usual_rule()
+    choose = functools.lru_cache(2**20)(lambda state: rule(np.array(state)))
+    values = Choices(problem, lambda states: [choose(tuple(x)) for x in states.tolist()])
+    return dataclasses.replace(problem, declaration=None).cost(values)
 
 
 def result_of(problem: Problem, agent: str, seed: int, options: dict[str, Any]) -> dict[str, float]:

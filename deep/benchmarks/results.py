@@ -21,7 +21,7 @@ import torch
 import olq_torch as olq
 
 ROOT = Path(__file__).resolve().parents[2]
-SEEDS = (301, 302, 303)  # no default was chosen on these
+SEEDS = (401, 402, 403)  # no default was chosen on these
 Measure = Callable[..., Any]
 
 # Read at the start, since a file that is edited during a long run is not the one that is running.
