@@ -56,7 +56,8 @@ def serve(folder: Path, only: str | None, port: int | None) -> None:
         print(sentence)
     elif only is not None:
         raise InputError(f"--only chooses among an experiment's runs, and {folder} is not one.")
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    for logger in ("werkzeug", "tensorboard"):  # or each renewal of a mean would print a warning
+        logging.getLogger(logger).setLevel(logging.ERROR)
     with contextlib.chdir(folder):  # since a path with a comma could not be passed
         board = program.TensorBoard()
         arguments += ["--host", "127.0.0.1", "--load_fast", "false", "--reload_interval", "2"]

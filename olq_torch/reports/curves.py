@@ -41,7 +41,7 @@ def _panels(groups: list[Group], chosen: str | None) -> list[tuple[str, bool]]:
     panels = [("gap_regret", False), ("gap_regret", True)] if lengths["gap_regret"] else []
     measures = ["episode_return", "eval_return", "eval_gain"]
     if not panels and groups[0].runs[0]["objective"] == "per-step":
-        measures = ["average_reward", "eval_gain", "episode_return"]
+        measures = ["eval_gain", "average_reward", "episode_return"]  # restarts flatter training
     panels += [(measure, False) for measure in measures if lengths[measure] > 1]
     return panels[:3] or [("average_reward", False)]
 

@@ -37,7 +37,8 @@ def board(tmp_path_factory):
     sweep.start(build_config(raw), out, sweep.Workers())
 
     command = [sys.executable, "-m", "olq_torch", "board", out, "--port", "0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=CHILD_ENV) as server:
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, **streams, text=True, env=CHILD_ENV) as server:
         try:
             line = next(line for line in server.stdout if line.startswith("Open "))
             address = re.match(r"Open (http://127\.0\.0\.1:\d+/)\?.*runFilter=/mean", line)[1]
@@ -54,6 +55,7 @@ def board(tmp_path_factory):
             yield out, ask
         finally:
             server.kill()
+        assert "out of order" not in server.stdout.read()
 
 
 def test_it_serves_every_mean_and_few_enough_runs_to_start_selected(board):

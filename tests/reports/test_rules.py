@@ -64,7 +64,7 @@ def test_with_durations_all_is_per_unit_of_time_and_says_so(tmp_path):
     for name in ("report.html", "tables/comparison.tex"):
         text = (tmp_path / name).read_text()
         assert "reward per unit of time" in text and "per step" not in text
-    curve, gain_figure = (x.axes[0] for x in olq.report_figures(tmp_path).values())
+    curve, gain_figure = (x.axes[-1] for x in olq.report_figures(tmp_path).values())
     assert "unit of time" in curve.get_ylabel() and "unit of time" in gain_figure.get_xlabel()
     assert [line.get_ydata()[-1] for line in curve.lines] == pytest.approx([-1, -2], rel=0.2)
     shown = {tag: x[-1][1] for tag, x in logged(tmp_path / "runs" / "quick" / "mean").items()}
