@@ -112,7 +112,7 @@ class RewardScaler(nn.Module):
 
     @property
     def bounds(self) -> Tensor:
-        """The scaled extremes, widened to 0 for an episode's end and to 1 for a reward not found."""
+        """The scaled extremes. They take in 0, for an end, and 1, for a reward not yet found."""
         least, most = (self.extremes - self.shift) / self.unit
         return torch.stack([least.clamp(max=0), most.clamp(min=1)])
 
