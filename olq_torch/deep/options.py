@@ -138,11 +138,17 @@ class DeepPaperOptions(DeepOptions):
 
     preset: Preset = "none"
     """The setting that fills in the options you leave open."""
+    horizon: Horizon = 4
+    """H, the number of heads. The larger it is, the more a reset has to be unlearned."""
+    hidden: list[Width] = Field([256], max_length=64)
+    """One wide layer keeps states apart, so that untried actions keep some of their optimism."""
+    first_epoch: Count = 100
+    """Steps in the first epoch."""
     reset: Plugin = "hard"
     """At each epoch the heads become max V̄ + H, and the counts 0."""
     C: Positive | None = 1.0
     """The sweep uses the tabular step size (C+1)/(C+n)."""
-    bonus: NonNegative = 0.1
+    bonus: NonNegative = 0.02
     """Targets get bonus/√(n+1)."""
     novelty: NonNegative = 0.0
     """The reset makes untried actions look good, so nothing is added to Q."""
