@@ -240,7 +240,7 @@ class Loop(Learner):
         )
 
     def _tensor(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
-        return torch.as_tensor(values, dtype=dtype, device=self.device)
+        return torch.as_tensor(values, dtype=dtype, device=self.device).contiguous()
 
     def _store(self, observations: Any) -> Records:
         try:
@@ -270,7 +270,7 @@ class Loop(Learner):
             return None
         if not self.masks.in_use and (isinstance(masks, Tensor) or not masks[masks.any(1)].all()):
             self._use_masks()
-        return self.actions.masks(masks) if self.masks.in_use else None
+        return self.actions.masks(masks).contiguous() if self.masks.in_use else None
 
     def _use_masks(self) -> None:
         self.masks.start()
