@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from olq_torch.core.errors import InputError
 from olq_torch.deep import changes, checkpoint, parts, presets, signals
 from olq_torch.deep.actions import Actions
+from olq_torch.deep.compiling import Compiler
 from olq_torch.deep.execution import in_main_memory, in_plain_torch, seeded
+from olq_torch.deep.exploration import Optimism, block
 from olq_torch.deep.loop import LOOKING, Loop
 from olq_torch.deep.masks import KnownMasks
 from olq_torch.deep.normalization import Rewards, RewardScaler
@@ -21,6 +23,7 @@ from olq_torch.deep.options import ReplayOptions
 from olq_torch.deep.policy import GreedyPolicy
 from olq_torch.deep.replay import Transitions
 from olq_torch.deep.schedule import Schedule
+from olq_torch.deep.targets import Batch, td_targets
 from olq_torch.deep.torsos import update_normalizers
 from olq_torch.envs import batches
 from olq_torch.envs.masks import read_masks
@@ -57,6 +60,7 @@ class DeepAgent(Loop):
         self.per_episode = self.options.objective == "per-episode"
         self._torch_seed, draws_seed = parts.stream_seeds(self.seed)
         self._rng = parts.make_generator(draws_seed, self.device)
+        self._compiler = Compiler()
         self._build()
 
     def _build(self) -> None:
@@ -234,6 +238,23 @@ class DeepAgent(Loop):
 
     def _gain_so_far(self) -> Tensor:
         return torch.where(self._gain.isinf(), self.scaler.shift, self._gain)
+
+    def _plain_batch(self, steps: Transitions, gain: Tensor | None = None) -> Batch:
+        """With no bonus, and no step for a sweep."""
+        blocked = block(steps.next_masks)
+        rebased = blocked if getattr(self.network, "learns_best_allowed", False) else None
+        return Batch(
+            inputs=steps.inputs,
+            next_inputs=steps.next_inputs,
+            actions=steps.actions,
+            rewards=self.scaler(steps.rewards, steps.durations, gain),
+            discounts=steps.discounts,
+            optimism=Optimism(blocked, rebased=rebased, only_best=self.targets is td_targets),
+            step_sizes=steps.discounts.new_zeros(()),
+            weights=steps.weights,
+            masks=steps.masks,
+            targets=self.targets,
+        )
 
     def _note_rewards(self) -> None:
         self.scaler.extremes.copy_(self._reward_extremes())

@@ -24,11 +24,10 @@ from olq_torch.deep.base import RESCALE_EVERY, DeepAgent
 from olq_torch.deep.dueling import DuelingQNetwork
 from olq_torch.deep.encoder import Inputs
 from olq_torch.deep.ensemble import Ensemble, WithPrior
-from olq_torch.deep.exploration import Optimism, block
 from olq_torch.deep.heads import QNetwork
 from olq_torch.deep.options import BatchSize, Preset, ReplayOptions, Width
 from olq_torch.deep.replay import Experience, Transitions
-from olq_torch.deep.targets import Batch, Estimates, FrozenValue, copy_weights, td_targets
+from olq_torch.deep.targets import Estimates, FrozenValue, copy_weights, td_targets
 from olq_torch.envs.task import Task
 
 UNPLANNED_EXPLORATION = 10_000  # steps, when the run's length is not known
@@ -89,7 +88,7 @@ class Dqn(DeepAgent):
 
     def _gradients(self, steps: Transitions, parameters: list[Tensor]) -> update.Outcome:
         o, gain = self.options, None if self.per_episode else self._gain_so_far()
-        batch = plain_batch(self, steps, gain)
+        batch = self._plain_batch(steps, gain)
         settings = {"loss": self.loss, "train_mode": o.train_mode, "max_grad_norm": o.max_grad_norm}
         outcome = update.gradients(
             self.network, self.target, batch, parameters, sweep=update.no_sweep, **settings
@@ -185,7 +184,7 @@ class BootDqn(DeepAgent):
         )
 
     def _gradients(self, steps: Transitions, parameters: list[Tensor]) -> update.Outcome:
-        o, batch = self.options, plain_batch(self, steps)
+        o, batch = self.options, self._plain_batch(steps)
         q = update.forward_for_training(self.network, steps.inputs, o.train_mode)
         next_q = batch.optimism(self.target(steps.next_inputs))
         if self.targets is td_targets:  # which needs no loop
@@ -226,21 +225,3 @@ class BootDqn(DeepAgent):
         for _ in range(2):
             code = (code ^ (code >> 29)) * MIXER + 1
         return (code >> 32) % 2**20 < self.options.mask_probability * 2**20
-
-
-def plain_batch(agent: DeepAgent, steps: Transitions, gain: Tensor | None = None) -> Batch:
-    """With no bonus, and no step for a sweep."""
-    blocked, is_dueling = block(steps.next_masks), isinstance(agent.network, DuelingQNetwork)
-    rebased, only_best = blocked if is_dueling else None, agent.targets is td_targets
-    return Batch(
-        inputs=steps.inputs,
-        next_inputs=steps.next_inputs,
-        actions=steps.actions,
-        rewards=agent.scaler(steps.rewards, steps.durations, gain),
-        discounts=steps.discounts,
-        optimism=Optimism(blocked, rebased=rebased, only_best=only_best),
-        step_sizes=steps.discounts.new_zeros(()),
-        weights=steps.weights,
-        masks=steps.masks,
-        targets=agent.targets,
-    )

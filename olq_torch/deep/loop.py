@@ -50,6 +50,7 @@ class Loop(Learner):
     device = torch.device("cpu")
     per_episode: bool
     epoch = 1
+    _compiler: Compiler
     _rng: torch.Generator
     _torch_seed: int
     _latest: Tensor  # an update's loss and gradient norm
@@ -57,7 +58,9 @@ class Loop(Learner):
 
     def _begin(self) -> None:
         """Forget what is kept only to save time."""
-        self._envs, self._compiler = torch.arange(0, device=self.device), Compiler()
+        self._envs = torch.arange(0, device=self.device)
+        self._compiler.failures.clear()
+        self._compiler.recheck()
         self._may_be_random = parts.has_own(self.options, parts.PLUGINS)
         self._descent: Any = None
 

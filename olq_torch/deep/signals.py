@@ -11,9 +11,8 @@ from olq_torch.deep.dueling import DuelingQNetwork
 from olq_torch.deep.encoder import describe_path
 from olq_torch.deep.exploration import Optimism, block
 from olq_torch.deep.replay import Replay, Transitions
-from olq_torch.deep.targets import Batch
 
-SAMPLE = 256  # replayed steps on which the measures are taken
+SAMPLE = 96  # replayed steps on which the measures are taken
 MOST_HEADS = 16
 MOST_VALUES = 2000
 
@@ -25,10 +24,8 @@ def sample_rows(replay: Replay) -> Tensor:
 
 
 def measures(agent: Any) -> dict[str, float]:
-    seen, is_dueling = (
-        agent._read(sample_rows(agent.replay)),
-        isinstance(agent.network, DuelingQNetwork),
-    )
+    seen = agent._read(sample_rows(agent.replay))
+    is_dueling = isinstance(agent.network, DuelingQNetwork)
     q = agent.network(seen.next_inputs) * agent.reward_scale[1]
     found = head_measures(q, seen.next_masks, not is_dueling) | agent._own_measures(seen)
     if agent._scaled_at:  # so it has trained
@@ -46,25 +43,11 @@ def measures(agent: Any) -> dict[str, float]:
 
 def td_errors(agent: Any, steps: Transitions) -> tuple[Tensor, Tensor]:
     """[B] each: those of the heads' mean, with no bonus; and 1/σ, or 0 where there was no step."""
-    network, blocked = agent.network, block(steps.next_masks)
-    optimism = Optimism(blocked, rebased=blocked if network.learns_best_allowed else None)
-    rewards = agent.scaler(
-        steps.rewards, steps.durations, None if agent.per_episode else agent._gain_so_far()
-    )
-    batch = Batch(
-        steps.inputs,
-        steps.next_inputs,
-        steps.actions,
-        rewards,
-        steps.discounts,
-        optimism,
-        rewards,
-        masks=steps.masks,
-    )
+    network = agent.network
+    batch = agent._plain_batch(steps, None if agent.per_episode else agent._gain_so_far())
     q, sigma = network.taken(network.torso(steps.inputs), batch)
-    errors = (
-        rewards + steps.discounts * optimism(network(steps.next_inputs)).amax(1).mean(0) - q.mean(0)
-    )
+    next_value = batch.optimism(network(steps.next_inputs)).amax(1).mean(0)
+    errors = batch.rewards + batch.discounts * next_value - q.mean(0)
     weights = torch.ones_like(errors) if steps.weights is None else steps.weights
     return errors, weights if sigma is None else weights / sigma
 
@@ -83,7 +66,8 @@ def policy_change(agent: Any, then: Any) -> tuple[float | None, Any]:
     if then:
         share = float((places(*then[:-1]) != then[-1]).float().mean())
     rows = sample_rows(replay)
-    masks = replay.mask[replay.places(rows)] | (not replay.has_masks)
+    masks = replay.mask[replay.places(rows)]
+    masks = masks if replay.has_masks else torch.ones_like(masks)
     sample = [x.cpu() for x in (*replay.records(rows), masks)]
     return share, [*sample, places(*sample)]
 
