@@ -185,7 +185,8 @@ class DeepOLQ(DeepAgent):
         o, rows = self.options, self.replay.uniform_rows(CALIBRATION, self._rng)
         # A long run has thousands of short epochs, and the scales need not follow at each.
         interval = min(self.schedule.length // MOST_CALIBRATIONS, self.steps // 16)
-        if calibrates := self.per_episode or self.steps - self._scaled_at >= interval:
+        epochs = 1 if self.per_episode else interval // self._epoch_length + 1
+        if calibrates := self.epoch % epochs == 0:
             self.network.calibrate(self.encoder.inputs(self.replay.records(rows, "next_frame")))
         # On a CPU the time saved would not repay a fourth graph.
         size = 0 if self.device.type == "cpu" or self.reset == "hard" else len(self._envs)
