@@ -85,7 +85,12 @@ class Replay(nn.Module):
     def __init__(self, encoder: Encoder, actions: int, capacity: int) -> None:
         super().__init__()
         size = capacity * (encoder.record_bytes + STEP_BYTES + actions)
-        limits.check_bytes("Replay", size, limits.TABLE_BYTES, "Lower agent.replay_size.")
+        advice = "Lower agent.replay_size."
+        if actions > encoder.record_bytes + STEP_BYTES:
+            advice = (
+                f"The cause is {actions:,} values of actions. Narrow them, or make them floats."
+            )
+        limits.check_bytes("Replay", size, limits.TABLE_BYTES, advice)
         self.encoder, self.capacity, self.added = encoder, capacity, 0
         self.has_masks = self.has_blanks = self.is_timed = False
         # An episode's first step needs two frames. If large ones run out, the oldest steps expire.

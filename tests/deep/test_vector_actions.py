@@ -101,6 +101,7 @@ def test_a_vector_of_tensors_is_given_tensors():
     [
         ("olq-deep", Box(0, np.inf, (2,)), {}, "bound"),
         ("olq-deep", Discrete(10**8), {}, "actions"),
+        ("olq-deep", Box(0, 30_000, (3,), np.int64), {}, "90,003 values of actions"),
         ("boot-dqn", MultiDiscrete([21] * 8), {}, "each action"),
         ("olq-deep", MultiDiscrete([3, 3]), {"by_entry": True, "network": "auto"}, "dueling"),
     ],
