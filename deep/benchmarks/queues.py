@@ -5,7 +5,6 @@ python -m deep.benchmarks.queues [TASK or GROUP]... --agent olq-deep dqn ppo rul
 
 import argparse
 import dataclasses
-import functools
 import math
 import statistics
 import time
@@ -35,8 +34,8 @@ def agent_result(problem: Problem, name: str, seed: int, **options: Any) -> dict
 @depends_on("olq_torch/", *SOURCES, but_not=("olq_torch/deep/",))
 def rule_result(problem: Problem) -> dict[str, float]:
     rule = problem.recipe.usual_rule()
-    choose = functools.lru_cache(2**20)(lambda state: rule(np.array(state)))
-    values = Choices(problem, lambda states: [choose(tuple(x)) for x in states.tolist()])
+    takes_batches = hasattr(rule, "takes_batches")
+    values = Choices(problem, rule if takes_batches else lambda states: list(map(rule, states)))
     return dataclasses.replace(problem, declaration=None).cost(values)
 
 

@@ -148,7 +148,7 @@ def test_list(olq_cli):
         ("run --env inventory --agent olq --agent ucb-hoeffding", "episodic MDP"),
         ("run --env episodic --agent ucb-hoeffding --set envs=2", "envs = 1"),
         ("run --env CartPole-v1", "olq-deep"),
-        ("run --env Pendulum-v1 --agent olq-deep", "Discrete"),
+        ("run --env Pendulum-v1 --agent olq", "olq-deep"),
         ("run --env Taxi-v2", TAXI),
         ("resume nowhere", "not a run folder"),
         ("report nowhere", "not a run folder"),
