@@ -44,7 +44,7 @@ def tanh_torso(shape):
 CASES = {
     "own torso": ("olq-deep", NUMBERS, {"torso": tanh_torso}),
     "per step": ("olq-deep", MultiDiscrete([9, 9]), {"objective": "per-step"}),
-    "hard reset": ("olq-deep-paper", Discrete(3), {}),
+    "hard reset": ("olq-deep", Discrete(3), {"reset": "hard"}),
     "dqn": ("dqn", NUMBERS, {}),
     "boot-dqn": ("boot-dqn", Discrete(3), {}),
 }
