@@ -27,7 +27,7 @@ Values = Callable[[torch.Tensor], torch.Tensor]  # from observations to [B, A], 
 SOURCES = ("olq_torch/envs/built_in/", *(f"deep/benchmarks/{x}" for x in ("problems", "chains")))
 SOURCES += ("deep/benchmarks/clinic", "deep/benchmarks/small_problems", "deep/benchmarks/products")
 
-SCORING_COPIES, SCORING_SEED = 512, 1000  # every policy meets the same random numbers
+SCORING_SEED = 1000  # every policy meets the same random numbers
 TOP = 100  # the bound of a count, where one is declared. Counts above it are shown as it.
 DECLARATIONS = {  # a space for so many counts, and how counts are shown in it
     "integer": (lambda n: Box(0, TOP, (n,), np.int64), lambda x: np.minimum(x, TOP)),
@@ -47,6 +47,7 @@ class Problem:
     copies: int
     declaration: str | None = None  # by default, the environment's own
     scoring_steps: int | None = None  # where there is no exact cost
+    scoring_copies: int = 512
 
     def __str__(self) -> str:
         return self.name
@@ -68,7 +69,7 @@ class Problem:
     def cost(self, values: Values) -> dict[str, float]:
         if not self.scoring_steps:
             return self.exact_cost(values)
-        env = self.vector(SCORING_COPIES)
+        env = self.vector(self.scoring_copies)
         score = olq.evaluate(env, values, steps=self.scoring_steps, seed=SCORING_SEED)
         if not score.has_settled:
             return {"cost": math.inf, "early_cost": -score.mean}

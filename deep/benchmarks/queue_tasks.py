@@ -83,8 +83,9 @@ def products(name: str, count: int, has_backlogs: bool = False) -> Problem:
 
 
 def reentrant(name: str, stations: int) -> Problem:
+    """It takes tens of thousands of steps to fill, so it is scored on few, long copies."""
     recipe = Reentrant(stations=stations)
-    return Problem(name, recipe, None, 2 * 10**7, 256, scoring_steps=2**25)
+    return Problem(name, recipe, None, 2 * 10**7, 256, scoring_steps=2**25, scoring_copies=64)
 
 
 def small_problems(optima: dict[type, float]) -> list[Problem]:

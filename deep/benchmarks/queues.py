@@ -57,7 +57,7 @@ def excess(problem: Problem, cost: float) -> float:
 def describe(problem: Problem, result: dict[str, float]) -> str:
     text = f"cost {result['cost']:.4f}, {excess(problem, result['cost']):+.2f}%"
     if "early_cost" in result:
-        text = f"unstable ({excess(problem, result['early_cost']):+.2f}% early on)"
+        text = f"unstable, or not yet settled (cost {result['early_cost']:.4f} early on)"
     if math.isfinite(result.get("low", math.inf)):  # a run may be too short for an interval
         text += f" (95% interval {result['low']:.4f} to {result['high']:.4f})"
     return text + (f", trained in {result['seconds']:.0f} s" if "seconds" in result else "")
