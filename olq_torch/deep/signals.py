@@ -7,7 +7,7 @@ from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from olq_torch.agents.rewards import range_note
-from olq_torch.deep.dueling import DuelingQNetwork
+from olq_torch.deep.dueling import MEAN_DEVIATION, DuelingQNetwork
 from olq_torch.deep.encoder import describe_path
 from olq_torch.deep.exploration import Optimism, block
 from olq_torch.deep.replay import Replay, Transitions
@@ -33,7 +33,7 @@ def measures(agent: Any) -> dict[str, float]:
         if is_dueling:  # its loss grows with the values, and says little
             errors, weights = td_errors(agent, seen)
             centred = errors - (weights * errors).sum() / weights.sum()
-            found["td_error"] = float((weights * centred).square().mean().sqrt())
+            found["td_error"] = float((weights * centred).abs().mean()) / MEAN_DEVIATION
         else:
             found["loss"] = loss
     if agent.average_reward is not None:

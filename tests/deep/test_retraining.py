@@ -12,7 +12,7 @@ BRIEFLY = {"eval_steps": 10, "log_every": 10**6}
 
 
 def run(agent, demand, steps=2048):
-    return olq.run(SimulatedVectorEnv(Products(demands=(demand,)), 64), agent, steps, **BRIEFLY)
+    return olq.run(SimulatedVectorEnv(Products(demands=(demand,)), 32), agent, steps, **BRIEFLY)
 
 
 def test_an_agent_that_is_still_exploring_keeps_its_steps(monkeypatch):
@@ -26,11 +26,11 @@ def test_an_agent_that_is_still_exploring_keeps_its_steps(monkeypatch):
 
 
 def test_only_a_change_drops_the_old_steps(reloaded):
-    agent = agent_for(Products().environment(), "olq-deep", train_every=64, learning_rate=0.01)
-    run(agent, 5, 8192)
+    agent = agent_for(Products().environment(), "olq-deep", train_every=32)
+    run(agent, 5, 16_000)
     same, changed = reloaded(agent), reloaded(agent)
-    assert "dropped" not in notes_of(run(same, 5)) and len(same.replay) == 8192 + 2048
-    assert "dropped" in notes_of(run(changed, 12)) and len(changed.replay) == 2048
-    assert changed.schedule.origin == 8192
+    assert "dropped" not in notes_of(run(same, 5)) and len(same.replay) == 16_000 + 2048
+    assert "dropped" in notes_of(run(changed, 8)) and len(changed.replay) == 2048
+    assert changed.schedule.origin == 16_000
     assert learned(reloaded(changed)) == learned(changed)
     assert changed.counts.table.sum() == 2048
