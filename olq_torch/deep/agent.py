@@ -158,8 +158,8 @@ class DeepOLQ(DeepAgent):
 
     def _before_update(self, step: int) -> None:
         super()._before_update(step)
-        is_fitted = isinstance(getattr(self.counts, "counter", None), FittedCounter)
-        if is_fitted and step + self.schedule.origin >= 2 * self._recounted:
+        is_due = step + self.schedule.origin >= 2 * self._recounted
+        if is_due and isinstance(getattr(self.counts, "counter", None), FittedCounter):
             self._recount()
 
     def _start_afresh(self) -> None:
@@ -189,7 +189,7 @@ class DeepOLQ(DeepAgent):
         if calibrates := self.epoch % epochs == 0:
             self.network.calibrate(self.encoder.inputs(self.replay.records(rows, "next_frame")))
         # On a CPU the time saved would not repay a fourth graph.
-        size = 0 if self.device.type == "cpu" or self.reset == "hard" else len(self._envs)
+        size = 0 if self.device.type == "cpu" or self.reset == "hard" else self._num_envs
         freeze = DeepOLQ._freeze if self.epoch % o.K else DeepOLQ._freeze_and_project
         (top,) = self._call(size, freeze, rows)
         if calibrates:

@@ -57,6 +57,7 @@ class DeepAgent(Loop):
         self._given = set(options)
         self.options = self._resolved()
         self.device = parts.usable_device(self.options.device)
+        self.is_cuda = self.device.type == "cuda"
         self.per_episode = self.options.objective == "per-episode"
         self._torch_seed, draws_seed = parts.stream_seeds(self.seed)
         self._rng = parts.make_generator(draws_seed, self.device)

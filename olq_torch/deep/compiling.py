@@ -31,7 +31,7 @@ class Checked(NamedTuple):
 
     def __call__(self, arguments: Sequence[Any]) -> list[Tensor | None]:
         for place, argument in self.places:
-            self.inputs[place] = arguments[argument].contiguous()
+            self.inputs[place] = arguments[argument]
         outputs = self.graph(*self.inputs)
         return [None if place is None else outputs[place] for place in self.results]
 
@@ -45,29 +45,33 @@ class Compiler:
     def __init__(self) -> None:
         self.failures: dict[str, str] = {}  # by the function's name
         self.is_undisturbed = False
+        self.draw_nothing: set[Function] = set()  # checked, and seen to use no random numbers
         self._checked: dict[Any, Checked] = {}
         self._kind: Hashable = None
 
     def __call__(self, function: Function, agent: Any, arguments: tuple[Any, ...]) -> Any:
         if function.__name__ in self.failures:
             return function(agent, *arguments)
-        if is_cuda := agent.device.type == "cuda":
+        if is_cuda := agent.is_cuda:
             torch.compiler.cudagraph_mark_step_begin()
         leaves = tensors_in(arguments)
-        key = function, *[x is None for x in leaves]
+        key = function, *[x if x is None else (x.shape, x.stride(), x.dtype) for x in leaves]
         if checked := self._checked.get(key):
             result = checked(leaves)
         else:
             self._kind, _latest.call = self._kind or agent.compiled_kind(), None
             mark_static(vars(agent).values())
+            stream = torch.get_rng_state()
             try:
-                result = _compiled(function, self._kind, is_cuda)(agent, *arguments)
+                result = _compiled(function, self._kind)(agent, *arguments)
             except _compile_errors() as error:
                 cause = getattr(error, "inner_exception", error)
                 self.failures[function.__name__] = str(cause).strip().partition("\n")[0][:200]
                 return function(agent, *arguments)
             if self.is_undisturbed and (found := _as_checked(leaves, result)):
                 self._checked[key] = found
+                if not is_cuda and stream.equal(torch.get_rng_state()):
+                    self.draw_nothing.add(function)
         # A CUDA graph overwrites its last output.
         return [x if x is None else x.clone() for x in result] if is_cuda else result
 
@@ -80,10 +84,12 @@ class Compiler:
         finally:
             self.is_undisturbed = False
             self._checked.clear()
+            self.draw_nothing.clear()
 
     def recheck(self) -> None:
         """Call when the agent has changed in a way that the graphs depend on."""
         self._checked.clear()
+        self.draw_nothing.clear()
         self._kind = None
 
     def __reduce__(self) -> Any:
@@ -104,21 +110,18 @@ def _as_checked(leaves: list[Any], result: list[Tensor | None]) -> Checked | Non
         return None
     graph, inputs, outputs, is_repeat = _latest.call
     made = {id(x): place for place, x in enumerate(outputs)}
-    is_plain = is_repeat and all(leaves[i].is_contiguous() for i in tensors.values())
-    if not is_plain or set(made) != {id(x) for x in result if x is not None}:
+    if not is_repeat or set(made) != {id(x) for x in result if x is not None}:
         return None  # a part may count its calls in Python, or assign a tensor to an attribute
     places = [(place, tensors[id(x)]) for place, x in enumerate(inputs) if id(x) in tensors]
     return Checked(graph, list(inputs), places, [made.get(id(x)) for x in result])
 
 
 @functools.lru_cache(maxsize=48)
-def _compiled(function: Function, kind: Hashable, is_cuda: bool) -> Function:
-    from torch._inductor.compile_fx import compile_fx  # it takes a second to import
+def _compiled(function: Function, kind: Hashable) -> Function:
+    from olq_torch.deep.backend import inductor
 
-    settings = {"triton.cudagraphs": True} if is_cuda else {"cpp_wrapper": True}
-
-    def inductor(module: torch.fx.GraphModule, examples: list[Tensor]) -> Function:
-        graph: Any = compile_fx(module, examples, config_patches=settings)
+    def recording(module: torch.fx.GraphModule, examples: list[Tensor]) -> Function:
+        graph = inductor(module, examples)
         has_run = False
 
         def recorded(*inputs: Tensor) -> Any:
@@ -131,7 +134,7 @@ def _compiled(function: Function, kind: Hashable, is_cuda: bool) -> Function:
 
     compiled = torch.compile(  # type: ignore[call-overload]
         function,
-        backend=inductor,
+        backend=recording,
         fullgraph=True,
         dynamic=False,
         recompile_limit=RECOMPILES,

@@ -1,4 +1,4 @@
-"""The optimiser's step. Plain Adam's goes into the compiled graph, and any other runs after it."""
+"""The optimiser's step. Plain Adam's is part of the update's graph, and any other runs after it."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -17,8 +17,9 @@ class Descent:
     """`optimizer`, with its parameters as they are now."""
 
     def __init__(self, optimizer: Any, lr: Tensor | None = None) -> None:
-        """For a compiled graph, `lr` is where that finds the learning rate."""
+        """`lr` is where the graph finds the learning rate. Without it, the step comes after."""
         self._lr: Any = lr
+        self._rate: float | None = None
         self.optimizer, groups = optimizer, optimizer.param_groups
         every = [p for group in groups for p in group["params"]]
         self.parameters = [p for p in every if p.requires_grad]
@@ -27,12 +28,15 @@ class Descent:
         self.has_gradient_hooks = has_gradient_hooks(self.parameters)
         is_traced = lr is not None and not self.has_gradient_hooks and _is_plain_adam(optimizer)
         self._moments = self._adam_state() if is_traced else None
+        self.is_in_graph = bool(self._moments)
         # A copy, since a graph that read the optimiser would serve no other agent.
         self._settings = {name: groups[0][name] for name in SETTINGS if is_traced}
 
     def set_rate(self, lr_scale: float) -> None:
-        if self._moments:
-            self._lr.fill_(self.optimizer.param_groups[0]["lr"] * lr_scale)
+        rate = self.optimizer.param_groups[0]["lr"] * lr_scale
+        if self.is_in_graph and rate != self._rate:
+            self._lr.fill_(rate)
+        self._rate = rate
 
     def in_graph(self, gradients: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
         """Take the step if it is Adam's. Otherwise the gradients are returned, for `finish`."""
@@ -49,14 +53,14 @@ class Descent:
             "fused": is_eager,
             "capturable": not is_eager,
         }
-        if is_eager:  # it could not be compiled
+        if is_eager:
             found = list(map(_laid_out_as, parameters, found))
         adam(parameters, found, means, squares, [], steps, **settings)
         return []
 
     def finish(self, gradients: Sequence[Tensor | None], lr_scale: float = 1.0) -> None:
         """The rates are put back afterwards, so decay works on top of a user's own schedule."""
-        if self._moments:
+        if self.is_in_graph:
             return
         for parameter, gradient in zip(self.parameters, gradients, strict=True):
             parameter.grad = None if gradient is None else _laid_out_as(parameter, gradient)

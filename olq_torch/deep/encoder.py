@@ -70,7 +70,7 @@ class Encoder(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.anchor.device
+        return self._buffers["anchor"].device  # type: ignore[union-attr]
 
     @property
     def input_shape(self) -> Any:

@@ -6,7 +6,9 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
+from torch import Tensor
 from torch.overrides import has_torch_function_unary
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -26,12 +28,15 @@ def in_plain_torch(method: Method, for_storage: bool = False) -> Method:
         is_plain = torch.get_default_dtype() is torch.float32 and not (
             has_torch_function_unary(None)  # as under a default device
             or torch.is_inference_mode_enabled()
-            or torch.is_autocast_enabled("cpu")
-            or torch.is_autocast_enabled("cuda")
+            or torch._C._is_any_autocast_enabled()
         )
         if is_plain:
-            with torch.set_grad_enabled(False):
+            had_grad = torch.is_grad_enabled()
+            try:
+                torch._C._set_grad_enabled(False)  # `no_grad` costs several times as much
                 return method(agent, *arguments, **keywords)
+            finally:
+                torch._C._set_grad_enabled(had_grad)
         device = torch.empty(0).device
         stays = not for_storage and device == agent.device
         with _float32(), torch.inference_mode(False), torch.no_grad(), device if stays else CPU:
@@ -43,6 +48,14 @@ def in_plain_torch(method: Method, for_storage: bool = False) -> Method:
 def in_main_memory(method: Method) -> Method:
     """`in_plain_torch` for a method that makes parts or a state, which begin on the CPU."""
     return in_plain_torch(method, for_storage=True)
+
+
+def to_device(values: Any, device: torch.device) -> Tensor:
+    """A contiguous tensor. `torch.as_tensor` takes several times as long, at every step."""
+    if isinstance(values, np.ndarray):
+        values = torch.from_numpy(np.ascontiguousarray(values))
+        return values if device == CPU else values.to(device)
+    return values.to(device).contiguous()
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from olq_torch.core import limits
+from olq_torch.deep.execution import to_device
 
 NO_BOUND = 1e6  # a Box bound this large stands for infinity
 NATURAL_BOUND = 32
@@ -37,10 +38,9 @@ class Field(nn.Module):
     def store(self, column: Any, device: torch.device) -> Tensor:
         """A batch of values as replay keeps them. A tensor's are not read, so not checked."""
         if isinstance(column, Tensor):
-            return column.detach().to(device, self.dtype).reshape(len(column), *self.stored_shape)
-        return torch.from_numpy(self.checked(column).astype(self.stored_dtype, order="C")).to(
-            device
-        )
+            values = column.detach().to(self.dtype).reshape(len(column), *self.stored_shape)
+            return to_device(values, device)
+        return to_device(self.checked(column).astype(self.stored_dtype), device)
 
     def checked(self, column: Any) -> np.ndarray:
         """A list of values as one array. Raises ValueError if any is outside the space."""
@@ -125,6 +125,7 @@ class Numbers(Field):
             low, high = low.astype(np.float64), high.astype(np.float64)
             low = (low - ROUNDING * (1 + np.abs(low))).clip(-LARGEST, LARGEST)
             high = (high + ROUNDING * (1 + np.abs(high))).clip(-LARGEST, LARGEST)
+            low, high = np.float32(low), np.float32(high)  # quicker to compare with
         super().__init__(box, dtype, low, high)
         self.is_strict = check_bounds
         self.register_buffer("divisor", torch.tensor(divisor_of(box)), persistent=False)

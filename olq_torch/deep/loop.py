@@ -20,7 +20,7 @@ from olq_torch.deep.actions import Actions
 from olq_torch.deep.compiling import Compiler
 from olq_torch.deep.descent import Descent, has_gradient_hooks
 from olq_torch.deep.encoder import Encoder, Inputs, Records
-from olq_torch.deep.execution import in_plain_torch, seeded
+from olq_torch.deep.execution import in_plain_torch, seeded, to_device
 from olq_torch.deep.exploration import choose
 from olq_torch.deep.masks import KnownMasks
 from olq_torch.deep.normalization import RewardScaler
@@ -31,7 +31,7 @@ from olq_torch.envs.rules import Step, Steps, part_of
 
 DIVERGED = 1e12  # a loss this large, on rewards scaled to about 1
 CHECK_EVERY = 256  # steps, in a loop of one's own
-LOOKING, ACTING, OBSERVING, UPDATING = range(4)  # each has random numbers of its own
+LOOKING, ACTING, OBSERVING, UPDATING, ENDING = range(5)  # each has random numbers of its own
 NO_CONTEXT = contextlib.nullcontext()
 
 
@@ -47,7 +47,7 @@ class Loop(Learner):
     scaler: RewardScaler
     schedule: Schedule
     optimizer: Any
-    device = torch.device("cpu")
+    device, is_cuda = torch.device("cpu"), False
     per_episode: bool
     epoch = 1
     _compiler: Compiler
@@ -62,7 +62,10 @@ class Loop(Learner):
         self._compiler.failures.clear()
         self._compiler.recheck()
         self._may_be_random = parts.has_own(self.options, parts.PLUGINS)
+        self._has_own_counts = parts.has_own(self.options, ("counts", "counter"))
+        self._reward_type = self.replay.reward.dtype
         self._descent: Any = None
+        self._num_envs = 0
 
     # What a subclass supplies
 
@@ -152,7 +155,7 @@ class Loop(Learner):
         shape = 1 + self.actions.blocks.count, size
         draws = torch.rand(shape, generator=self._rng, device=self.device)
         self._before_acting()
-        with self._own_noise(ACTING):
+        with self._noise_for(type(self)._choose, ACTING):
             arguments = records, self._host_cells(observations), masks, draws, envs
             return self._call(size, type(self)._choose, *arguments)[0]
 
@@ -180,7 +183,8 @@ class Loop(Learner):
         if ends_step:
             first, self._trained_to = max(self._trained_to + 1, o.learning_starts), self.steps
             for step in range(first + -first % o.train_every, self.steps + 1, o.train_every):
-                with self._own_noise(UPDATING, step):
+                is_all_graph = self._descent and self._descent.is_in_graph
+                with self._noise_for(is_all_graph and type(self)._learn, UPDATING, step):
                     self._train(step)
 
     def _add(self, steps: Steps) -> None:
@@ -191,8 +195,8 @@ class Loop(Learner):
             self._switch_on(self.replay, "has_blanks")
         if experience.duration is not None:
             self._switch_on(self.replay, "is_timed")
-        self.replay.reserve(size, self._envs.shape[0])
-        with self._own_noise(OBSERVING):
+        self.replay.count(size)
+        with self._noise_for(type(self)._observe, OBSERVING):
             self._call(size, type(self)._observe, experience)
         self.steps += size
 
@@ -201,16 +205,16 @@ class Loop(Learner):
         self._before_update(step)
         rows, weights = self.replay.draw(self.options.batch_size, self._rng)
         if not (self._descent and self._compiler.is_undisturbed):
-            lr = self.schedule.lr if self._wants_compiling else None
-            self._descent = Descent(self.optimizer, lr)
+            self._descent = Descent(self.optimizer, self.schedule.lr)
         descent, lr_scale = self._descent, self.schedule.lr_scale_now
         descent.set_rate(lr_scale)
-        size = 0 if descent.has_gradient_hooks else self._envs.shape[0]
+        size = 0 if descent.has_gradient_hooks else self._num_envs
         errors, *gradients = self._call(size, type(self)._learn, rows, weights)
         descent.finish(gradients, lr_scale)
         self._after_update(rows, errors)
         if step - self._epoch_start >= self._epoch_length:  # line 19
-            self._end_epoch()
+            with self._own_noise(ENDING, step):
+                self._end_epoch()
             self.epoch, self._epoch_start = self.epoch + 1, step  # line 3
 
     def check_health(self) -> None:
@@ -231,7 +235,7 @@ class Loop(Learner):
             cell=self._host_cells(seen),
             mask=None,
             action=self._tensor(self.actions.columns(steps.actions)),
-            reward=self._tensor(steps.rewards, self.replay.reward.dtype),
+            reward=self._tensor(steps.rewards, self._reward_type),
             next_record=[],
             next_cell=None,
             terminated=self._tensor(steps.terminated),
@@ -243,7 +247,8 @@ class Loop(Learner):
         )
 
     def _tensor(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
-        return torch.as_tensor(values, dtype=dtype, device=self.device).contiguous()
+        values = to_device(values, self.device)
+        return values if dtype in (None, values.dtype) else values.to(dtype)
 
     def _store(self, observations: Any) -> Records:
         try:
@@ -254,18 +259,19 @@ class Loop(Learner):
             ) from None
 
     def _host_cells(self, observations: Any) -> Tensor | None:
-        return self.counts.host_cells(observations) if self.counts else None
+        return self.counts.host_cells(observations) if self._has_own_counts else None
 
     def _envs_at(self, indices: Array) -> Tensor:
         """`indices` rise, so all of them are there if they are as many as the environments."""
-        if (envs := int(indices[-1]) + 1) > self._envs.shape[0]:
-            self._envs = torch.arange(envs, device=self.device)
+        if (envs := int(indices[-1]) + 1) > self._num_envs:
+            self._envs, self._num_envs = torch.arange(envs, device=self.device), envs
             self._reserve(envs)
             self._compiler.recheck()
-        return self._envs if len(indices) == self._envs.shape[0] else self._tensor(indices)
+        return self._envs if len(indices) == self._num_envs else self._tensor(indices)
 
     def _reserve(self, envs: int) -> None:
         self.masks.reserve(envs)
+        self.replay.reserve(envs)
 
     def _take_masks(self, masks: Any) -> Tensor | None:
         """Masks cost nothing until an action is missing. In a tensor, one is taken to be."""
@@ -283,15 +289,20 @@ class Loop(Learner):
 
     def _own_noise(self, purpose: int, step: int | None = None) -> Any:
         """Dropout and users' parts draw from torch's global stream: make it this agent's own."""
-        if purpose != UPDATING and not self._may_be_random:
+        if purpose < UPDATING and not self._may_be_random:
             return NO_CONTEXT
-        return seeded(self._torch_seed + 4 * (step or self.steps) + purpose, self.device)
+        return seeded(self._torch_seed + 5 * (step or self.steps) + purpose, self.device)
+
+    def _noise_for(self, graph: Any, purpose: int, step: int | None = None) -> Any:
+        """`_own_noise`, unless this graph is known to need none."""
+        needs_none = graph in self._compiler.draw_nothing
+        return NO_CONTEXT if needs_none else self._own_noise(purpose, step)
 
     # Compiling
 
     def _call(self, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
         """A vector step of which only a part has come runs eagerly, so that shapes stay fixed."""
-        if size != self._envs.shape[0] or not self._wants_compiling:
+        if size != self._num_envs or not self._wants_compiling:
             return function(self, *arguments)
         return self._compiler(function, self, arguments)
 
@@ -314,7 +325,7 @@ class Loop(Learner):
     def _wants_compiling(self) -> bool:
         if self.options.compiled != "auto":
             return self.options.compiled
-        envs, interval = self._envs.shape[0], self.options.train_every
+        envs, interval = self._num_envs, self.options.train_every
         return self.schedule.repays_compiling(self.steps, envs, interval)
 
     @property
@@ -335,4 +346,4 @@ class Loop(Learner):
     def compiled_kind(self) -> tuple[Any, ...]:
         """What the compiled code depends on. It only sorts the cache: torch checks the rest."""
         spaces = self.observation_space, self.action_space
-        return type(self), len(self._envs), repr(spaces), repr(plain_options(dict(self.options)))
+        return type(self), self._num_envs, repr(spaces), repr(plain_options(dict(self.options)))

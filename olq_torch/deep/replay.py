@@ -128,9 +128,11 @@ class Replay(nn.Module):
 
     # Adding
 
-    def reserve(self, steps: int, envs: int) -> None:
+    def count(self, steps: int) -> None:
         """Call before each `add`. It is the host's part, so that `add` can be compiled."""
-        self.added += steps
+        vars(self)["added"] += steps  # a module is slow to set an attribute
+
+    def reserve(self, envs: int) -> None:
         if (more := envs - len(self.latest_step)) > 0:
             self.latest_step = nn.functional.pad(self.latest_step, (0, more), value=NEVER)
             self.latest_frame = nn.functional.pad(self.latest_frame, (0, more), value=NEVER)
@@ -204,7 +206,7 @@ class Replay(nn.Module):
         """Called after an update with its TD errors, [H, B]."""
 
     def uniform_rows(self, size: int, rng: torch.Generator) -> Tensor:
-        return torch.randint(len(self), (size,), generator=rng, device=self.totals.device)
+        return torch.randint(len(self), (size,), generator=rng, device=self.encoder.device)
 
     def newest_rows(self, steps: int) -> Tensor:
         """Those of the last so many steps, or of as many as there are, oldest first."""

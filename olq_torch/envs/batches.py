@@ -50,7 +50,7 @@ def to_vector(space: Any, batch: Batch) -> Any:
 
 
 def holds_tensors(batch: Batch) -> bool:
-    if isinstance(batch, Nested):
+    if type(batch) is Nested:  # quicker than `isinstance` on a Sequence
         return any(holds_tensors(batch.entries[key]) for key in _keys(batch.entries))
     return hasattr(batch, "is_cuda")  # which spares this module importing torch
 

@@ -17,7 +17,8 @@ def add(replay, seen, following, rewards, envs, terminated=False, truncated=Fals
     flags = (torch.tensor(np.broadcast_to(x, len(envs)).copy()) for x in (terminated, truncated))
     rewards = torch.tensor(rewards, dtype=torch.float64)
     first, second = (store(seen), zeros, None, zeros, rewards), (store(following), zeros, None)
-    replay.reserve(len(envs), max(envs) + 1)
+    replay.reserve(max(envs) + 1)
+    replay.count(len(envs))
     return replay.add(Experience(*first, *second, *flags, torch.tensor(envs)))
 
 
