@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 import olq_torch as olq
 
 torch.set_num_threads(1)
+gc.set_threshold(200_000)  # as the command does
 settings.register_profile(
     "seeded",
     derandomize=True,

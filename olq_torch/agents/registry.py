@@ -52,7 +52,7 @@ def built_in_agent(path: str) -> str | None:
     return classes.get(path.partition(":")[2]) if path.startswith("olq_torch.") else None
 
 
-def _takes_keyword(function: Any, name: str) -> bool:
+def takes_keyword(function: Any, name: str) -> bool:
     parameters = inspect.signature(function).parameters
     return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
@@ -79,7 +79,7 @@ def make_agent(
 ) -> Any:
     """The learner with this name, or the user's own: a class, or `module:Class`."""
     cls, seed = agent_class(name), check_seed(seed)
-    if not _takes_keyword(cls, "objective"):  # such an agent goes by the flags that it is given
+    if not takes_keyword(cls, "objective"):  # such an agent goes by the flags that it is given
         AgentOptions.parse({"objective": options.pop("objective", None)}, "agent")
     try:
         inspect.signature(cls).bind(observation_space, action_space, seed=seed, **options)

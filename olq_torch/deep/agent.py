@@ -15,13 +15,14 @@ from olq_torch.deep.actions import as_rows, pick
 from olq_torch.deep.base import CALIBRATION, DeepAgent
 from olq_torch.deep.counters import FittedCounter
 from olq_torch.deep.counts import CellCounts, Counts, read_counts
-from olq_torch.deep.encoder import Inputs, tensors_in
+from olq_torch.deep.encoder import Inputs
 from olq_torch.deep.execution import in_plain_torch
 from olq_torch.deep.exploration import Bonuses, Optimism, block, repeat_if_stayed
 from olq_torch.deep.options import DeepOptions, DeepPaperOptions
 from olq_torch.deep.replay import Experience, Transitions, same
 from olq_torch.deep.targets import Batch, FrozenValue, td_targets
 from olq_torch.envs.spaces import index_states
+from olq_torch.envs.tensors import flatten
 from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import LONGEST_OUTLOOK
 
@@ -139,7 +140,7 @@ class DeepOLQ(DeepAgent):
         masks = steps.next_masks
         gap_shares: Any = self._gap_share() or None
         if o.consistent and self.per_episode and o.discount < 1:
-            stayed = same(tensors_in(steps.inputs), tensors_in(steps.next_inputs))
+            stayed = same(flatten(steps.inputs), flatten(steps.next_inputs))
             masks = repeat_if_stayed(masks, steps.actions, stayed, self.actions.width)
             gap_shares = gap_shares and gap_shares * ~stayed  # with both, its value would run away
         return Batch(

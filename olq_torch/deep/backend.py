@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch._inductor.compile_fx import compile_fx
+from torch._inductor import compile_fx
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 from torch._inductor.decomposition import select_decomp_table
 
@@ -50,11 +50,12 @@ def _addmm(bias: Tensor, x: Tensor, y: Tensor, beta: float = 1, alpha: float = 1
 
 def inductor(module: fx.GraphModule, examples: list[Any]) -> Any:
     settings: dict[str, Any] = {"post_grad_custom_pre_pass": ShareRepeats()}
+    table = select_decomp_table()
     if any(isinstance(x, Tensor) and x.is_cuda for x in examples):
-        return compile_fx(module, examples, config_patches=settings | {"triton.cudagraphs": True})
-    # Shapes are checked before each call, so the graph need not check them again.
-    settings |= {"cpp_wrapper": True, "memory_planning": True, "size_asserts": False}
-    settings["pattern_matcher"] = False  # it would undo `_addmm`
-    fused = {torch.ops.aten.mm.default: _mm, torch.ops.aten.addmm.default: _addmm}
-    decompositions = select_decomp_table() | fused
-    return compile_fx(module, examples, config_patches=settings, decompositions=decompositions)
+        settings["triton.cudagraphs"] = True
+    else:
+        # Shapes are checked before each call, so the graph need not check them again.
+        settings |= {"cpp_wrapper": True, "memory_planning": True, "size_asserts": False}
+        settings["pattern_matcher"] = False  # it would undo `_addmm`
+        table = table | {torch.ops.aten.mm.default: _mm, torch.ops.aten.addmm.default: _addmm}
+    return compile_fx.compile_fx(module, examples, config_patches=settings, decompositions=table)

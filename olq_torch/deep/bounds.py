@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from olq_torch.deep.encoder import Inputs, each, tensors_in
+from olq_torch.deep.encoder import Inputs
 from olq_torch.deep.fields import Categories
 from olq_torch.deep.replay import Replay
+from olq_torch.envs.tensors import flatten, map_leaves
 
 CHUNK = 2**14  # steps that are encoded at once
 MOST_BEYOND = 64  # steps that may lie beyond a bound
@@ -38,7 +39,7 @@ class ObservationBounds:
 
         def entries(first: int, end: int) -> list[Tensor]:
             rows = torch.arange(first, end, device=replay.encoder.device) % replay.capacity
-            return tensors_in(replay.encoder.inputs(replay.records(rows)))
+            return flatten(replay.encoder.inputs(replay.records(rows)))
 
         oldest = replay.added - len(replay)
         first = 2 ** replay.added.bit_length() // 8  # it seldom moves, so rescans are few
@@ -68,7 +69,7 @@ def within(bounds: Sequence[Tensor], inputs: Inputs) -> Inputs:
         pair = next(remaining)
         return entry.clamp(pair[0], pair[1])
 
-    return each(clipped, inputs) if len(bounds) else inputs
+    return map_leaves(clipped, inputs) if len(bounds) else inputs
 
 
 def _tails_of(values: Tensor) -> Tensor:

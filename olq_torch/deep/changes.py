@@ -33,7 +33,7 @@ def is_test_due(agent: Any, step: int) -> bool:
 
 
 def has_changed(agent: Any) -> bool:
-    """The one place where the host reads the device between logged points."""
+    """It reads the device between logged points, but only a few times in a run."""
     replay, new = agent.replay, agent.steps - agent.schedule.latest_start(agent.steps)
     length = min(new, (len(replay) - new) // STRETCHES)
     if length < FIRST_TEST // STRETCHES or not isinstance(agent.network, QNetwork):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from olq_torch.deep.encoder import tensors_in
+from olq_torch.envs.tensors import flatten
 
 RECOMPILES = 6  # of one function for one kind of agent. More means that a part keeps changing.
 Function = Callable[..., Any]
@@ -54,7 +54,7 @@ class Compiler:
             return function(agent, *arguments)
         if is_cuda := agent.is_cuda:
             torch.compiler.cudagraph_mark_step_begin()
-        leaves = tensors_in(arguments)
+        leaves = flatten(arguments)
         key = function, *[x if x is None else (x.shape, x.stride(), x.dtype) for x in leaves]
         if checked := self._checked.get(key):
             result = checked(leaves)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,9 +19,9 @@ from olq_torch.deep.fields import (
     guess_channels,
 )
 from olq_torch.envs import batches
-from olq_torch.envs.spaces import Space, entry_keys
+from olq_torch.envs.spaces import Path, Space, entry_keys, leaves_by_path
+from olq_torch.envs.tensors import map_leaves
 
-Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple
 Inputs = Any  # a tensor [B, …], or a dict or tuple of them
 Records = list[Tensor]  # raw observations, as one tensor [B, …] for each field
 
@@ -42,7 +41,7 @@ class Encoder(nn.Module):
     ) -> None:
         super().__init__()
         self.space, self.flat = space, flat
-        entries = dict(_entries(space))
+        entries = dict(leaves_by_path(space))
         made = {p: self._field(leaf, channels, check_bounds) for p, leaf in entries.items()}
         self.left_out = [path for path, field in made.items() if field is None]
         self.paths = [path for path, field in made.items() if field is not None]
@@ -66,7 +65,7 @@ class Encoder(nn.Module):
         inputs = [f(_pick(observations, p)) for p, f in zip(self.paths, self.fields, strict=True)]
         if self._is_nested and self.flat:
             return torch.cat([x.flatten(1) for x in inputs], 1)
-        return each(lambda place: inputs[place], self._places)
+        return map_leaves(lambda place: inputs[place], self._places)
 
     @property
     def device(self) -> torch.device:
@@ -78,7 +77,7 @@ class Encoder(nn.Module):
         blank = self.inputs(self.blank(1))
         if isinstance(blank, Tensor) and blank.ndim == 1:
             return (self.size,)  # an index, which a torso of one's own gets one-hot
-        return each(lambda tensor: tuple(tensor.shape[1:]), blank)
+        return map_leaves(lambda tensor: tuple(tensor.shape[1:]), blank)
 
     def store(self, observations: batches.Batch) -> Records:
         """A batch of observations, checked, on this module's device."""
@@ -103,7 +102,7 @@ class Encoder(nn.Module):
 
     def inputs(self, records: Records) -> Inputs:
         """What the torso gets for these records."""
-        return self(each(lambda i: None if i is None else records[i], self._raw_places))
+        return self(map_leaves(lambda i: None if i is None else records[i], self._raw_places))
 
     def vectors(self, records: Records) -> Tensor:
         """[B, size]: the scaled numbers of each record in a row, in the order of the space."""
@@ -143,32 +142,6 @@ class Encoder(nn.Module):
 
 def describe_path(path: Path) -> str:
     return "".join(f"[{key!r}]" for key in path)
-
-
-def tensors_in(inputs: Any) -> list[Any]:
-    """The entries of structured inputs, in the encoder's order."""
-    if not isinstance(inputs, (dict, tuple, list)):
-        return [inputs]
-    found = []
-    for part in inputs.values() if isinstance(inputs, dict) else inputs:
-        found += tensors_in(part) if isinstance(part, (dict, tuple, list)) else [part]
-    return found
-
-
-def each(change: Callable[[Any], Any], inputs: Any) -> Any:
-    if isinstance(inputs, dict):
-        return {key: each(change, part) for key, part in inputs.items()}
-    if isinstance(inputs, tuple):
-        return tuple([each(change, part) for part in inputs])
-    return change(inputs)
-
-
-def _entries(space: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        for key in entry_keys(space):
-            yield from _entries(space[key], (*path, key))
-    else:
-        yield path, space
 
 
 def _nest(space: Any, entries: dict[Path, Any], path: Path = (), keep_places: bool = False) -> Any:

@@ -14,9 +14,9 @@ from olq_torch.core import limits
 from olq_torch.deep.actions import as_rows
 from olq_torch.deep.attributes import load_attributes, save_attributes
 from olq_torch.deep.counts import CellCounts
-from olq_torch.deep.encoder import Encoder, Inputs, Records, each, side_by_side
+from olq_torch.deep.encoder import Encoder, Inputs, Records, side_by_side
 from olq_torch.deep.rarity import Rarity
-from olq_torch.envs.tensors import widest_float
+from olq_torch.envs.tensors import map_leaves, widest_float
 
 STEP_BYTES = 64  # of a step's columns, with its observations' cells
 LARGE_RECORD = 256  # bytes. Smaller observations get room for two in every step.
@@ -249,13 +249,13 @@ class Replay(nn.Module):
         inputs, cells = self.encoder.inputs(self._records_at(places)), self.cell.take(places)
         masks = self.mask.index_select(0, places) if self.has_masks else None
         return Transitions(
-            inputs=each(lambda x: x[:size], inputs),
+            inputs=map_leaves(lambda x: x[:size], inputs),
             cells=cells[:size],
             masks=None if masks is None else masks[:size].scatter(1, as_rows(actions), True),
             actions=actions,
             rewards=rewards,
             durations=durations,
-            next_inputs=each(lambda x: x[size:], inputs),
+            next_inputs=map_leaves(lambda x: x[size:], inputs),
             next_cells=cells[size:],
             next_masks=None if masks is None else masks[size:],
             terminated=terminated,

@@ -11,9 +11,10 @@ from gymnasium.spaces import Box
 from torch import Tensor, nn
 
 from olq_torch.core.errors import InputError, brief, unknown
-from olq_torch.deep.encoder import Encoder, tensors_in
+from olq_torch.deep.encoder import Encoder
 from olq_torch.deep.fields import Categories, Field
 from olq_torch.deep.normalization import Standardise
+from olq_torch.envs.tensors import flatten
 
 SMALL_SIDE = 16  # an image up to this size is a board of cells, more than a picture
 CODES = 16
@@ -87,7 +88,7 @@ class Branches(nn.Module):
         self.branches = nn.ModuleList(branches)
 
     def forward(self, inputs: Any) -> Tensor:
-        pairs = zip(self.branches, tensors_in(inputs), strict=True)
+        pairs = zip(self.branches, flatten(inputs), strict=True)
         return torch.cat([branch(entry) for branch, entry in pairs], 1)
 
 
@@ -113,7 +114,7 @@ def make_torso(
         if not hidden:
             return OneHot(encoder.size)
         return nn.Sequential(Lookup(encoder.size, hidden[0]), bend(), *_dense(hidden, bend))
-    shapes = [tuple(entry.shape[1:]) for entry in tensors_in(blank)]
+    shapes = [tuple(entry.shape[1:]) for entry in flatten(blank)]
     is_built_in = type(encoder) is Encoder and len(shapes) == len(encoder.fields)
     fronts: list[list[nn.Module]] = [[nn.Flatten()] for _ in shapes]
     for i, shape in enumerate(shapes):
@@ -133,7 +134,7 @@ def make_torso(
 
 def update_normalizers(network: nn.Module, inputs: Any, share: float) -> None:
     """Move the scaling of each built-in torso this share of the way to that of `inputs`."""
-    entries = tensors_in(inputs)
+    entries = flatten(inputs)
     for module in network.modules():
         if isinstance(module, Standardise):
             module.follow(entries[module.entry], share)

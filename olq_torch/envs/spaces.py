@@ -16,6 +16,7 @@ from olq_torch.envs import batches
 from olq_torch.envs.batches import Batch
 
 Space = spaces.Space[Any]
+Path = tuple[Any, ...]  # the keys that lead to an entry of a Dict or Tuple
 
 MOST_JOINT = 1024  # actions, beyond which masks that are given by entry are kept so
 FINEST = 1e-3  # about the least distance between a float entry's levels, as a share of its bound
@@ -230,11 +231,15 @@ def index_any_actions(space: Space) -> Indexer | None:
 
 def leaves(space: Space) -> Iterator[Space]:
     """The spaces inside Tuples and Dicts. Keys are sorted, so their order does not matter."""
+    return (leaf for _, leaf in leaves_by_path(space))
+
+
+def leaves_by_path(space: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     if isinstance(space, spaces.Tuple | spaces.Dict):
         for key in entry_keys(space):
-            yield from leaves(space[key])
+            yield from leaves_by_path(space[key], (*path, key))
     else:
-        yield space
+        yield path, space
 
 
 def parts(space: Space, element: Any) -> Iterator[Any]:

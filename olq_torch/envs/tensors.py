@@ -149,12 +149,12 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 def map_leaves(change: Any, first: Any, *others: Any) -> Any:
     """`change` on each leaf of dicts, tuples and `Nested` batches, which keep their form."""
-    if isinstance(first, Nested):
+    if type(first) is Nested:
         return Nested(map_leaves(change, first.entries, *(x.entries for x in others)))
     if isinstance(first, dict):
         return {key: map_leaves(change, first[key], *(x[key] for x in others)) for key in first}
     if isinstance(first, tuple):
-        return tuple(map_leaves(change, *leaf) for leaf in zip(first, *others, strict=True))
+        return tuple([map_leaves(change, *leaf) for leaf in zip(first, *others, strict=True)])
     return change(first, *others)
 
 
@@ -170,12 +170,18 @@ def stacked(batch: Batch) -> Any:
     )
 
 
-def tensors_in(data: Any) -> Iterator[Tensor]:
-    if isinstance(data, Tensor):
-        yield data
-    elif isinstance(data, dict | tuple | list):
-        for part in data.values() if isinstance(data, dict) else data:
-            yield from tensors_in(part)
+def flatten(data: Any) -> list[Any]:
+    """The leaves of dicts, tuples and lists, in order."""
+    if not isinstance(data, (dict, tuple, list)):
+        return [data]
+    found = []
+    for part in data.values() if isinstance(data, dict) else data:
+        found += flatten(part) if isinstance(part, (dict, tuple, list)) else [part]
+    return found
+
+
+def tensors_in(data: Any) -> list[Tensor]:
+    return [x for x in flatten(data) if isinstance(x, Tensor)]
 
 
 def _in_form(space: Any, entries: Iterator[Tensor]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from olq_torch.agents import protocol
 from olq_torch.agents.learner import DURATION_REFUSAL, Learner
-from olq_torch.agents.registry import agent_name
+from olq_torch.agents.registry import agent_name, takes_keyword
 from olq_torch.agents.rule import RuleAgent, takes
 from olq_torch.core.errors import InputError, brief
 from olq_torch.core.options import Options
@@ -79,7 +79,7 @@ class Player:
             return
         update, is_ours = self.agent.update, isinstance(self.agent, Learner)
         # What wraps our `update` may pass any keyword on. In another agent it may be dropped.
-        takes_it = takes(update, "duration") or (is_ours and _takes_any_keyword(update))
+        takes_it = (takes_keyword if is_ours else takes)(update, "duration")
         if not (takes_it and getattr(self.agent, "learns_durations", True)):
             raise InputError(DURATION_REFUSAL.format(self.name))
 
@@ -147,10 +147,6 @@ class Player:
 
     def _masked(self, mask: Mask) -> dict[str, Any]:
         return {"mask": mask} if self._takes_mask and mask is not None else {}
-
-
-def _takes_any_keyword(method: Any) -> bool:
-    return any(x.kind is x.VAR_KEYWORD for x in inspect.signature(method).parameters.values())
 
 
 def _stands_for(agent: Any, wide: str, *narrow: str) -> bool:

@@ -1,6 +1,7 @@
 """Acting, observing and learning are three graphs that stay on the agent's device."""
 
 import copy
+import math
 
 import gymnasium
 import pytest
@@ -9,12 +10,14 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from helpers import Bandit, agent_for, notes_of, plain
 from torch import nn
 from torch._inductor import compile_fx
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import olq_torch as olq
 from deep.double_q import double_q_targets
 from deep.dueling_head import Dueling
 from deep.own_loss import expectile_loss
 from olq_torch.deep import compiling
+from olq_torch.deep.backend import ShareRepeats
 from olq_torch.envs.task import describe_task
 from olq_torch.runner.evaluation import Evaluator
 from olq_torch.runner.options import RunOptions
@@ -153,6 +156,40 @@ def test_a_part_that_cannot_be_compiled_runs_eagerly_and_one_with_side_effects_h
     assert "ran eagerly" in notes_of(results[0]) and "branching" in agents[0].why_not_compiled
     assert agents[0].network.torso.total == agents[1].network.torso.total
     assert_learn_alike(*agents)
+
+
+def test_a_part_that_draws_at_random_gets_the_same_numbers_in_a_graph(traced):
+    class Noisy(nn.Linear):
+        def forward(self, x):
+            return super().forward(x + torch.randn_like(x))
+
+    agents = [
+        made(Bandit(NUMBERS), compiled=x, torso=lambda shape: Noisy(3, 8)) for x in (True, False)
+    ]
+    for agent in agents:
+        session = Session(
+            Player(agent), [env := Bandit(NUMBERS)], describe_task(env), RunOptions(steps=40), 0
+        )
+        stream = torch.get_rng_state()
+        with agent.undisturbed():
+            session.driver.advance(40)
+        assert stream.equal(torch.get_rng_state())
+    assert agents[0].uses_compiled_update
+    assert_learn_alike(*agents)
+
+
+def test_repeated_values_are_shared_but_not_draws_nor_across_a_write():
+    def function(x):
+        twice, noise = x.sin() + x.sin(), torch.rand_like(x) - torch.rand_like(x)
+        x.add_(1)
+        return twice, noise, x.sin()
+
+    module = make_fx(function)(torch.zeros(3))
+    ShareRepeats()(module.graph)
+    module.recompile()
+    twice, noise, after = module(torch.ones(3))
+    assert module.code.count("aten.sin") == 2 and noise.all()
+    assert [twice[0], after[0]] == pytest.approx([2 * math.sin(1), math.sin(2)])
 
 
 def test_by_default_only_a_long_run_is_compiled_and_only_if_the_machine_can(traced, monkeypatch):

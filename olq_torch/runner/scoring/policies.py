@@ -72,6 +72,8 @@ def as_contestant(policy: Any, observation_space: Space, action_space: Space) ->
     rule = Rule(policy, action_space)
 
     def follow_rule(observations: Batch, masks: Mask, env_indices: np.ndarray) -> Batch:
+        if rule.on_batch and getattr(observations, "ndim", 0) == 2:
+            return rule.on_batch(observations)
         return list(map(rule, batches.listed(observations), split_masks(masks, len(env_indices))))
 
-    return Contestant(follow_rule, may_remember=True)
+    return Contestant(follow_rule, may_remember=not rule.on_batch)
