@@ -24,11 +24,13 @@ class Dueling(olq.deep.QNetwork):
 
 def main(steps: int = 10_000, good_enough: float = 150) -> None:
     env = olq.make_env("CartPole-v1")
-    agent = olq.make_agent("olq-deep", env.observation_space, env.action_space, network=Dueling)
+    spaces = env.observation_space, env.action_space
+    agent = olq.make_agent("olq-deep", *spaces, network=Dueling, compiled=False)  # it stops early
     result = olq.run(
         env,
         agent,
         steps,
+        log_every=500,
         eval_every=500,
         eval_episodes=5,
         callback=lambda agent, row: row.get("eval_return", 0) >= good_enough,

@@ -20,7 +20,8 @@ def watch(agent: Any, row: dict[str, float]) -> bool:
 
 def main(log_dir: str = "runs/early-stopping") -> None:
     env = olq.make_env("CartPole-v1")
-    agent = olq.make_agent("olq-deep", env.observation_space, env.action_space)
+    spaces = env.observation_space, env.action_space
+    agent = olq.make_agent("olq-deep", *spaces, compiled=False)  # it stops too soon to repay that
     result = olq.run(
         env,
         agent,

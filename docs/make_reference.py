@@ -10,6 +10,7 @@ PAGE = Path(__file__).with_name("reference.md")
 MARK = "<!-- The rest is written by make_reference.py. -->\n"
 # An agent's table leaves out what it shares with this one.
 LIKE = {"olq-paper": "olq", "jump-river": "river-swim", "ucb-bernstein": "ucb-hoeffding"}
+LIKE["olq-deep-paper"] = "olq-deep"
 DEEP = ("olq-deep", "dqn", "boot-dqn")
 
 
@@ -41,10 +42,10 @@ def render() -> str:
         f"## Config keys\n\n{table(option_rows('config'))}",
         "## Agents\n\nEvery agent takes these, and `uniform` nothing "
         f"else.\n\n{table(option_rows('uniform'))}",
-        *(section(name) for name in AGENTS if name not in ("uniform", *DEEP)),
+        *(section(name) for name in AGENTS if name not in ("uniform", "olq-deep-paper", *DEEP)),
         "### Every deep agent\n\nAn agent's own table repeats only those that differ for it."
         f"\n\n{table(deep_rows())}",
-        *map(section, DEEP),
+        *map(section, (DEEP[0], "olq-deep-paper", *DEEP[1:])),
         "## Environments\n",
         *map(section, BUILT_INS),
     ]

@@ -26,6 +26,15 @@ def pytest_collection_finish():
     gc.freeze()  # or every full collection would search the million objects that imports made
 
 
+@pytest.fixture(autouse=True)
+def small_pictures(request, monkeypatch):
+    """Many tests write a report in passing. Only those about reports pay for drawing it."""
+    from matplotlib.figure import Figure
+
+    if request.path.parent.name not in ("reports", "certify", "tests"):
+        monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.write_bytes(b"picture"))
+
+
 @pytest.fixture
 def olq_cli(capsys, monkeypatch, tmp_path):
     """Runs `olq ...` in this process, from a scratch folder. Returns (code, stdout, stderr)."""

@@ -52,7 +52,7 @@ def small_agent(name, states=3, actions=2, **options):
 def train(env, name="olq", steps=1000, seed=0, **options):
     env = env if hasattr(env, "step") else olq.make_env(env)
     agent = agent_for(env, name, seed, **options)
-    return agent, olq.run(env, agent, steps, eval_episodes=5)
+    return agent, olq.run(env, agent, steps, eval_episodes=5, log_every=max(steps // 4, 1))
 
 
 def random_mdp(seed, states=5, actions=3, concentration=0.5):

@@ -1,10 +1,13 @@
-"""What the heads, the backward order, the counts and the reset are each worth.
+"""What each mechanism is worth, on a task whose preset has it.
 
-python -m deep.benchmarks.ablation [sea] [queue]
+python -m deep.benchmarks.ablation [TASK]... --seeds 1 2
 """
 
+from collections.abc import Callable
 from typing import Any
 
+from deep.benchmarks import arcade, grid_worlds
+from deep.benchmarks.control import control_return
 from deep.benchmarks.deep_sea import episodes_to_solve
 from deep.benchmarks.queue_tasks import TASKS
 from deep.benchmarks.queues import agent_result, excess
@@ -12,14 +15,13 @@ from deep.benchmarks.results import command_line, remembered, show
 from olq_torch.deep.options import DeepOptions
 from olq_torch.deep.presets import for_length
 
-SEA_SIZE, QUEUE = 30, TASKS["balanced-medium"]
-USUAL = DeepOptions()
+AGENT, QUEUE, USUAL = "olq-deep", TASKS["balanced-medium"], DeepOptions()
+Variants = dict[str, dict[str, Any]]
 
 
-def variants(epoch: int) -> dict[str, dict[str, Any]]:
+def of_the_paper(epoch: int) -> Variants:
     """H heads carry values (H + 1)/2 steps in an epoch, so one head gets so many more epochs."""
     return {
-        "default": {},
         "one head": {"horizon": 1, "first_epoch": round(2 * epoch / (USUAL.horizon + 1))},
         "joint update": {"update": "joint"},
         "hard reset": {"reset": "hard"},
@@ -27,13 +29,38 @@ def variants(epoch: int) -> dict[str, dict[str, Any]]:
     }
 
 
+def sea(seed: int, **options: Any) -> float:
+    return remembered(episodes_to_solve, 20, AGENT, seed, **options)
+
+
+def queue(seed: int, **options: Any) -> float:
+    return excess(QUEUE, remembered(agent_result, QUEUE, AGENT, seed, **options)["cost"])
+
+
+def pole(seed: int, **options: Any) -> float:
+    return remembered(control_return, "CartPole-v1", AGENT, seed, **options)
+
+
+def unlock(seed: int, **options: Any) -> float:
+    steps = grid_worlds.STEPS["Unlock"]
+    return remembered(grid_worlds.grid_return, "Unlock", AGENT, seed, steps, **options)
+
+
+def breakout(seed: int, **options: Any) -> float:
+    returns = remembered(arcade.training_returns, "Breakout", AGENT, seed, arcade.STEPS, **options)
+    return returns[-1]
+
+
+MEASURES: dict[Callable[..., float], Variants] = {
+    sea: of_the_paper(USUAL.first_epoch) | {"uniform replay": {"rare_share": 0}},
+    queue: of_the_paper(for_length(QUEUE.steps)["first_epoch"]),
+    pole: {"targets of one step": {"multi_step": 1}, "no cap on values": {"cap_values": False}},
+    unlock: {"the plain operator": {"consistent": False}},
+    breakout: {"plain gaps": {"widen_gaps": 0}, "no fading": {"fade": None}},
+}
+
 if __name__ == "__main__":
-    given = command_line(__doc__, ["sea", "queue"])
-    tasks, seeds = given.tasks, given.seeds
-    for label, options in variants(USUAL.first_epoch).items() if "sea" in tasks else ():
-        scores = (remembered(episodes_to_solve, SEA_SIZE, "olq-deep", s, **options) for s in seeds)
-        show(f"DeepSea {SEA_SIZE}, {label}", scores)
-    epoch = for_length(QUEUE.steps)["first_epoch"]
-    for label, options in variants(epoch).items() if "queue" in tasks else ():
-        results = (remembered(agent_result, QUEUE, "olq-deep", s, **options) for s in seeds)
-        show(f"{QUEUE}, {label}", (excess(QUEUE, result["cost"]) for result in results))
+    given = command_line(__doc__, [measure.__name__ for measure in MEASURES])
+    for measure in [x for x in MEASURES if x.__name__ in given.tasks]:
+        for label, options in ({"default": {}} | MEASURES[measure]).items():
+            show(f"{measure.__name__}, {label}", (measure(s, **options) for s in given.seeds))

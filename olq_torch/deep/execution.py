@@ -50,12 +50,13 @@ def in_main_memory(method: Method) -> Method:
     return in_plain_torch(method, for_storage=True)
 
 
-def to_device(values: Any, device: torch.device) -> Tensor:
+def to_device(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A contiguous tensor. `torch.as_tensor` takes several times as long, at every step."""
     if isinstance(values, np.ndarray):
         values = torch.from_numpy(np.ascontiguousarray(values))
-        return values if device == CPU else values.to(device)
-    return values.to(device).contiguous()
+        if device == CPU and dtype in (None, values.dtype):
+            return values
+    return values.to(device, dtype).contiguous()
 
 
 @contextlib.contextmanager

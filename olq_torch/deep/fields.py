@@ -38,8 +38,8 @@ class Field(nn.Module):
     def store(self, column: Any, device: torch.device) -> Tensor:
         """A batch of values as replay keeps them. A tensor's are not read, so not checked."""
         if isinstance(column, Tensor):
-            values = column.detach().to(self.dtype).reshape(len(column), *self.stored_shape)
-            return to_device(values, device)
+            values = column.detach().reshape(len(column), *self.stored_shape)
+            return to_device(values, device, self.dtype)
         return to_device(self.checked(column).astype(self.stored_dtype), device)
 
     def checked(self, column: Any) -> np.ndarray:

@@ -247,8 +247,7 @@ class Loop(Learner):
         )
 
     def _tensor(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
-        values = to_device(values, self.device)
-        return values if dtype in (None, values.dtype) else values.to(dtype)
+        return to_device(values, self.device, dtype)
 
     def _store(self, observations: Any) -> Records:
         try:

@@ -19,7 +19,7 @@ NUMBERS = {
     "standardise": True,
     "activation": "smooth",
     "counter": "fitted",
-    "replay_size": 5 * 10**6,
+    "replay_size": 5 * 10**6,  # with less, the agent can forget not to pile up stock
     "decay_steps": "auto",
 }
 NUMBERS_PER_EPISODE: dict[str, Any] = {"cap_values": True}

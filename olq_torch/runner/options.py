@@ -28,7 +28,7 @@ class RunOptions(Options):
     log_every: Count | None = None
     """Steps between logged points. By default 200 or more points, or 20 in each factor of ten."""
     eval_every: Count | None = None
-    """Steps between evaluations of the greedy policy."""
+    """Steps between evaluations of the greedy policy. Beside a rule, a tenth of the run."""
     eval_episodes: Count = 20
     """Episodes in an evaluation that has to be sampled."""
     eval_steps: Count | None = None

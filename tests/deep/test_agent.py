@@ -24,13 +24,13 @@ from olq_torch.envs.task import Task
 
 def test_it_explores_deep_sea_and_needs_its_counts_to():
     env = olq.make_env("deep-sea", size=12)
-    assert train(env, "olq-deep", 2400)[1].eval_return == pytest.approx(0.99)
-    assert train(env, "olq-deep", 2400, bonus=0, novelty=0)[1].eval_return < 0.5
+    assert train(env, "olq-deep", 2400, train_every=3)[1].eval_return == pytest.approx(0.99)
+    assert train(env, "olq-deep", 2400, train_every=3, bonus=0, novelty=0)[1].eval_return < 0.5
 
 
 def test_it_learns_costs_in_their_own_units():
     env = olq.make_env("lost-sales", lead_time=1)
-    result = olq.run(env, agent_for(env, "olq-deep"), 5000, eval_every=5000)
+    result = olq.run(env, agent_for(env, "olq-deep"), 5000, log_every=5000)
     assert -5 < result.eval_gain <= -4.04
 
 
@@ -165,7 +165,7 @@ def test_the_unit_of_the_rewards_does_not_matter(task):
     def weights(factor):
         env = TransformReward(olq.make_env(task), lambda reward: factor * reward)
         agent = agent_for(env, "olq-deep", first_epoch=50)
-        olq.run(env, agent, 200, eval_episodes=1, eval_steps=1)
+        olq.run(env, agent, 200, eval_episodes=1, eval_steps=1, log_every=200)
         return agent.network.weight
 
     torch.testing.assert_close(weights(0.001), weights(700), atol=1e-3, rtol=0)

@@ -11,7 +11,7 @@ from tabular.benchmarks.episodes import corridor
 def test_it_leaves_steady_pay_for_more_and_needs_its_raised_hope_to():
     def greedy_return(**options):
         env = TimeLimit(olq.make_env(corridor(12)), 50)
-        agent = agent_for(env, "olq-deep", first_epoch=50, **options)
+        agent = agent_for(env, "olq-deep", first_epoch=50, train_every=3, **options)
         return olq.run(env, agent, 2500, objective="per-episode", log_every=2500).eval_return
 
     assert (greedy_return(), greedy_return(hope_factor=0)) == pytest.approx((76, 50))

@@ -246,7 +246,9 @@ def test_many_actions_do_not_take_gigabytes_of_counts():
 
 def test_a_short_run_learns():
     env = Bandit(Box(0, 1))
-    result = olq.run(env, agent_for(env, "olq-deep"), 900, objective="per-step", eval_steps=100)
+    result = olq.run(
+        env, agent_for(env, "olq-deep"), 900, objective="per-step", eval_steps=100, log_every=900
+    )
     assert (result.eval_gain, "td_error" in result.rows[-1]) == (1, True)
 
 

@@ -54,9 +54,11 @@ def flags(raw, **more):
     ]
 
 
-def unbroken(raw, folder):
-    sweep.start(build_config(raw), folder, sweep.Workers())
-    return outcome(folder)
+def unbroken(raw, folder, known={}):  # noqa: B006 (two tests share one)
+    if raw["env"] not in known:
+        sweep.start(build_config(raw), folder, sweep.Workers())
+        known[raw["env"]] = outcome(folder)
+    return known[raw["env"]]
 
 
 @pytest.mark.parametrize(
