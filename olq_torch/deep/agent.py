@@ -26,7 +26,6 @@ from olq_torch.envs.tensors import flatten
 from olq_torch.tabular import formulas
 from olq_torch.tabular.heuristics import LONGEST_OUTLOOK
 
-GREEDY_HEAT = 0.03  # a share of the temperature
 GAIN_RATE = 0.05  # the share of the way to an update's estimate that the gain goes
 MOST_CALIBRATIONS = 512  # in a run per step, beyond its first few
 SWEEPS = {"backward": update.backward_sweep, "joint": update.joint_sweep}
@@ -89,11 +88,7 @@ class DeepOLQ(DeepAgent):
         heads = (draws * len(q)).long().expand(1, q.shape[1], -1)
         q = q.gather(0, heads)[0]
         scores = self.bonuses.for_acting(q, self._counts(inputs, cells).T, sigma)
-        if not o.temperature:
-            return scores, False
-        # Every other environment is all but greedy, since softer play may never go where that does.
-        is_greedy = envs % 2 == 1
-        return torch.where(is_greedy, q / GREEDY_HEAT, scores) / (o.temperature * sigma), True
+        return (scores / (o.temperature * sigma), True) if o.temperature else (scores, False)
 
     # Line 10: count the visit
 

@@ -104,7 +104,7 @@ class DeepOptions(ReplayOptions):
     acting_bonus: NonNegative = 0.0
     """σ·acting_bonus/√(n+1) is added to Q when acting. Plain heads have σ = 1."""
     temperature: NonNegative = 0.0
-    """An action this many σ behind the best is played a quarter as often, in every other copy."""
+    """An action this many σ behind the best is played a quarter as often."""
     novelty: NonNegative = 1.0
     """novelty/(n+1)² is added to Q in acting and in each max, so untried actions look good."""
     ceiling: float | None = None

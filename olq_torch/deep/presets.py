@@ -73,7 +73,7 @@ def for_length(steps: int | None) -> dict[str, Any]:
     epoch = interval * math.ceil(32 * min(10 / length, length / 10) ** 0.45)
     return {
         # Over a horizon of thousands of steps, the optimiser's own noise would feed on itself.
-        "learning_rate": max(2e-3 * min(60 / length, 1), 7e-4),
+        "learning_rate": max(4e-3 * min(30 / length, 1), 7e-4),
         "train_every": interval,
         "batch_size": min(round(256 * length**0.2), 2048),
         "first_epoch": epoch,

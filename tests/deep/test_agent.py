@@ -226,4 +226,4 @@ def test_a_long_run_sets_what_the_user_left_open_also_in_a_reloaded_agent(name, 
         != (7, 1)
     )
     assert agent.options == remade.options == loaded.options
-    assert {x.optimizer.param_groups[0]["lr"] for x in (agent, remade, loaded)} == {2e-3}
+    assert {x.optimizer.param_groups[0]["lr"] for x in (agent, remade, loaded)} == {4e-3}
