@@ -128,18 +128,18 @@ def test_the_horizon_grows_with_the_share_of_the_run_that_is_done():
     assert restarts == pytest.approx([4 * 5, 4 * 15, 4 * 1005, 4 * 1005])
 
 
-def test_every_other_copy_plays_the_greedy_action():
+def test_play_is_soft_but_mostly_greedy():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200, temperature=0.3)
     differs = np.array(agent.act_batch([[3]] * 2000)) != agent.act([3], greedy=True)
-    assert 20 * differs[1::2].sum() < differs[::2].sum() < 500
+    assert 0 < differs[::2].sum() < 500 and 0 < differs[1::2].sum() < 500
 
 
-def test_only_the_other_copies_are_drawn_to_an_untried_action():
+def test_every_copy_is_drawn_to_an_untried_action():
     agent = quiz(Box(0, 20, (1,)), np.float32, 200, acting_bonus=1e4)
     greedy, records = agent.act([3], greedy=True), agent.encoder.store([[3]])
     agent.counts.table[agent.counts.cells(records), greedy] = 10**6
     differs = np.array(agent.act_batch([[3]] * 200)) != greedy
-    assert (differs[::2].sum(), differs[1::2].sum()) == (100, 0)
+    assert differs.all()
 
 
 def test_a_huge_noise_in_one_state_does_not_make_play_random_there():
