@@ -125,7 +125,7 @@ class Numbers(Field):
             low, high = low.astype(np.float64), high.astype(np.float64)
             low = (low - ROUNDING * (1 + np.abs(low))).clip(-LARGEST, LARGEST)
             high = (high + ROUNDING * (1 + np.abs(high))).clip(-LARGEST, LARGEST)
-            low, high = np.float32(low), np.float32(high)  # quicker to compare with
+            low, high = low.astype(dtype), high.astype(dtype)  # quicker to compare with
         super().__init__(box, dtype, low, high)
         self.is_strict = check_bounds
         self.register_buffer("divisor", torch.tensor(divisor_of(box)), persistent=False)
