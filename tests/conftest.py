@@ -31,7 +31,8 @@ def small_pictures(request, monkeypatch):
     """Many tests write a report in passing. Only those about reports pay for drawing it."""
     from matplotlib.figure import Figure
 
-    if request.path.parent.name not in ("reports", "certify", "tests"):
+    is_about_reports = request.path.parent.name in ("reports", "certify", "tests")
+    if not (is_about_reports or request.node.get_closest_marker("draws")):
         monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.write_bytes(b"picture"))
 
 

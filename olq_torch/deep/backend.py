@@ -45,7 +45,7 @@ def _mm(x: Tensor, y: Tensor) -> Any:
 
 def _addmm(bias: Tensor, x: Tensor, y: Tensor, beta: float = 1, alpha: float = 1) -> Any:
     """The bias is then added in the activation's loop, and not in a pass of its own."""
-    return beta * bias + alpha * (x @ y)
+    return alpha * (x @ y) + (beta * bias if beta else 0)  # with beta = 0, it may hold a NaN
 
 
 def inductor(module: fx.GraphModule, examples: list[Any]) -> Any:

@@ -10,6 +10,7 @@ from helpers import DATA, SUITE, TAXI, logged
 SHORT = ("--steps", "2e3", "--seeds", "2")
 
 
+@pytest.mark.draws
 def test_a_run_leaves_a_complete_folder_and_never_overwrites_one(olq_cli, tmp_path):
     command = (
         "run",
