@@ -30,7 +30,7 @@ def of_the_paper(epoch: int) -> Variants:
 
 
 def sea(seed: int, **options: Any) -> float:
-    return remembered(episodes_to_solve, 20, AGENT, seed, **options)
+    return remembered(episodes_to_solve, 30, AGENT, seed, **options)
 
 
 def queue(seed: int, **options: Any) -> float:
