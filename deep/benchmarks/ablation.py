@@ -6,14 +6,18 @@ python -m deep.benchmarks.ablation [TASK]... --seeds 1 2
 from collections.abc import Callable
 from typing import Any
 
+from gymnasium.wrappers import TimeLimit
+
+import olq_torch as olq
 from deep.benchmarks import arcade, grid_worlds
 from deep.benchmarks.control import control_return
 from deep.benchmarks.deep_sea import episodes_to_solve
 from deep.benchmarks.queue_tasks import TASKS
 from deep.benchmarks.queues import agent_result, excess
-from deep.benchmarks.results import command_line, remembered, show
+from deep.benchmarks.results import agent_for, command_line, remembered, show
 from olq_torch.deep.options import DeepOptions
 from olq_torch.deep.presets import for_length
+from tabular.benchmarks import episodes
 
 AGENT, QUEUE, USUAL = "olq-deep", TASKS["balanced-medium"], DeepOptions()
 Variants = dict[str, dict[str, Any]]
@@ -31,6 +35,13 @@ def of_the_paper(epoch: int) -> Variants:
 
 def sea(seed: int, **options: Any) -> float:
     return remembered(episodes_to_solve, 30, AGENT, seed, **options)
+
+
+def corridor(seed: int, **options: Any) -> float:
+    """The greedy return, where staying pays 50 and the far end 76."""
+    env = TimeLimit(olq.make_env(episodes.corridor(12)), 50)
+    agent = agent_for(env, AGENT, seed, **options)
+    return olq.run(env, agent, 5000, objective="per-episode", log_every=5000).eval_return
 
 
 def queue(seed: int, **options: Any) -> float:
@@ -53,7 +64,9 @@ def breakout(seed: int, **options: Any) -> float:
 
 MEASURES: dict[Callable[..., float], Variants] = {
     sea: of_the_paper(USUAL.first_epoch) | {"uniform replay": {"rare_share": 0}},
-    queue: of_the_paper(for_length(QUEUE.steps)["first_epoch"]),
+    corridor: {"a fixed ceiling": {"hope_factor": 0}},
+    queue: of_the_paper(for_length(QUEUE.steps)["first_epoch"])
+    | {"greedy play": {"temperature": 0}, "inputs as they come": {"standardise": False}},
     pole: {"targets of one step": {"multi_step": 1}, "no cap on values": {"cap_values": False}},
     unlock: {"the plain operator": {"consistent": False}},
     breakout: {"plain gaps": {"widen_gaps": 0}, "no fading": {"fade": None}},

@@ -89,9 +89,9 @@ class DeepAgent(Loop):
         super()._begin()
         self._greedy = GreedyPolicy()
 
-    def _resolved(self, steps: int | None = None) -> Any:
+    def _resolved(self, steps: int | None = None, num_envs: int = 1) -> Any:
         spaces = self.observation_space, self._actions
-        return presets.resolve(self.options, self._given, *spaces, steps)
+        return presets.resolve(self.options, self._given, *spaces, steps, num_envs)
 
     @in_main_memory
     def prepare(self, task: Task, steps: int) -> None:
@@ -99,7 +99,7 @@ class DeepAgent(Loop):
         has_changed, self.per_episode = self.per_episode != task.per_episode, task.per_episode
         self.options = self.options.model_copy(update={"objective": task.objective})
         if self.steps == 0:
-            self._settle(self._resolved(steps))
+            self._settle(self._resolved(steps, task.num_envs))
             own = task.model.reward_range if task.model else None
             self._reward_range = self.options.reward_range or own
             self.scaler.start(self._reward_range)
@@ -194,7 +194,7 @@ class DeepAgent(Loop):
         schedule = self.schedule
         schedule.origin = schedule.latest_start(self.steps)
         self.replay.keep_newest(self.steps - schedule.origin)
-        fitted = self._resolved(schedule.length)
+        fitted = self._resolved(schedule.length, self._num_envs)
         follows_length = presets.for_length(None).keys() & self.Options.model_fields.keys()
         changed = {name: getattr(fitted, name) for name in follows_length}
         self._settle(self.options.model_copy(update=changed))

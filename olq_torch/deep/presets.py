@@ -65,7 +65,7 @@ LARGEST_TABLE = 64  # numbers in a matrix. A larger one is a map, on which a few
 REPLAY_BYTES = 2**30
 
 
-def for_length(steps: int | None) -> dict[str, Any]:
+def for_length(steps: int | None, num_envs: int = 1) -> dict[str, Any]:
     """A longer run gets more and larger updates, and more epochs."""
     length = (steps or USUAL_RUN) / USUAL_RUN
     interval = round(12 + 8 * length**0.75)
@@ -74,7 +74,8 @@ def for_length(steps: int | None) -> dict[str, Any]:
     return {
         # Over a horizon of thousands of steps, the optimiser's own noise would feed on itself.
         "learning_rate": max(4e-3 * min(30 / length, 1), 7e-4),
-        "train_every": interval,
+        # With few copies the time goes into acting, so more updates cost little.
+        "train_every": min(interval, 12 * num_envs),
         "batch_size": min(round(256 * length**0.2), 2048),
         "first_epoch": epoch,
         "target_every": epoch,
@@ -95,9 +96,9 @@ def suitable(encoder: Encoder) -> str:
 
 
 def resolve(
-    options: Any, given: set[str], space: Space, actions: Indexer, steps: int | None = None
+    options: Any, given: set[str], space: Space, actions: Indexer, steps: int | None, num_envs: int
 ) -> Any:
-    """`options`, with all that were not `given` set for these spaces, objective and run length."""
+    """`options`, with all that were not `given` set for these spaces, objective and run."""
     encoder, fields = Encoder(space, options.channels, False), type(options).model_fields
     by_entry = options.by_entry
     if by_entry is None:
@@ -116,7 +117,7 @@ def resolve(
         inputs = sum(math.prod(field.stored_shape) for field in encoder.fields)
         chosen["hidden"] = [width_for(inputs, len(actions.sizes))] * 2
         if options.objective == "per-step":
-            chosen |= NUMBERS_PER_STEP | for_length(steps)
+            chosen |= NUMBERS_PER_STEP | for_length(steps, num_envs)
         else:
             chosen |= NUMBERS_PER_EPISODE | (EPISODES_IN_A_RUN if steps else {})
     if by_entry:

@@ -75,6 +75,7 @@ class Task:
     obeys_masks: bool = False  # those that the environment offers
     gives_masks: bool = False  # as far as is known before the first step
     spaces: tuple[Space, Space] | None = None  # of one environment's observations and actions
+    num_envs: int = 1  # that are played at once
     origin: str = ""  # its name and parameters, if it has any
     is_stated: bool = True  # False if the objective only follows from whether episodes end
     duration: str | None = None  # the key of `info` that may hold the time that a step took
@@ -144,6 +145,7 @@ def describe_task(env: Any, objective: str | None = None, action_mask: bool = Tr
         "objective": objective,
         "obeys_masks": action_mask or _lacks_actions(given[0], base),
         "spaces": layers.single_spaces(given[0]),
+        "num_envs": sum(getattr(each, "num_envs", 1) for each in given),
         "origin": _origin(base),
         "is_stated": bool(stated),
     }

@@ -3,6 +3,7 @@
 import itertools
 from types import SimpleNamespace
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -14,7 +15,7 @@ from olq_torch.deep import DuelingQNetwork
 from olq_torch.deep.dueling import GREEDY_SHARE, USUAL_TEMPERATURE
 from olq_torch.deep.presets import for_length
 from olq_torch.envs.rules import Step
-from olq_torch.envs.task import Task
+from olq_torch.envs.task import Task, describe_task
 
 PER_STEP = {"objective": "per-step", "learning_starts": 64, "batch_size": 64, "hidden": [16, 16]}
 PER_STEP |= {"train_every": 2, "first_epoch": 16}
@@ -57,6 +58,16 @@ def test_a_run_says_which_preset_it_took(olq_cli):
     brief = "--steps", "5", "--seeds", "1", "--set", "eval_episodes=1"
     output = olq_cli("run", "--env", "CartPole-v1", "--agent", "olq-deep", *brief)[1]
     assert "took the preset numbers" in output
+
+
+def test_with_few_copies_a_run_updates_more_often():
+    def interval(env):
+        agent = agent_for(olq.make_env("lost-sales"), "olq-deep")
+        agent.prepare(describe_task(env), 500_000)
+        return agent.options.train_every
+
+    one, many = olq.make_env("lost-sales"), gymnasium.make_vec("olq/LostSales-v0", 16)
+    assert [interval(x) for x in (one, [one, one], many)] == [12, 24, 57]
 
 
 def test_a_slightly_longer_run_gets_nearly_the_same_setting():
