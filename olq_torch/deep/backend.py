@@ -1,5 +1,6 @@
 """Inductor, as the agents' graphs use it. It takes a second to import, so only compiling does."""
 
+import math
 from typing import Any
 
 import torch
@@ -48,6 +49,11 @@ def _addmm(bias: Tensor, x: Tensor, y: Tensor, beta: float = 1, alpha: float = 1
     return alpha * (x @ y) + (beta * bias if beta else 0)  # with beta = 0, it may hold a NaN
 
 
+def _pow(base: float, x: Tensor) -> Any:
+    """Inductor computes an `exp` once, but would repeat Adam's β^t for every weight."""
+    return (x * math.log(base)).exp() if 0 < base < 1 else NotImplemented
+
+
 def inductor(module: fx.GraphModule, examples: list[Any]) -> Any:
     settings: dict[str, Any] = {"post_grad_custom_pre_pass": ShareRepeats()}
     table = select_decomp_table()
@@ -57,5 +63,6 @@ def inductor(module: fx.GraphModule, examples: list[Any]) -> Any:
         # Shapes are checked before each call, so the graph need not check them again.
         settings |= {"cpp_wrapper": True, "memory_planning": True, "size_asserts": False}
         settings["pattern_matcher"] = False  # it would undo `_addmm`
-        table = table | {torch.ops.aten.mm.default: _mm, torch.ops.aten.addmm.default: _addmm}
+        aten = torch.ops.aten
+        table = table | {aten.mm.default: _mm, aten.addmm.default: _addmm, aten.pow.Scalar: _pow}
     return compile_fx.compile_fx(module, examples, config_patches=settings, decompositions=table)

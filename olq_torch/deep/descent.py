@@ -11,6 +11,8 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 from olq_torch.deep.compiling import mark_static
 
 SETTINGS = ("amsgrad", "betas", "eps", "maximize", "weight_decay", "decoupled_weight_decay")
+NEGLIGIBLE = 1e-25, 1e-35  # of Adam's mean gradient, and of its mean square
+FLUSH_EVERY = 256  # updates, in which neither can decay from there to a subnormal number
 
 
 class Descent:
@@ -75,6 +77,12 @@ class Descent:
         finally:
             for group, rate in zip(groups, rates, strict=True):
                 group["lr"] = rate
+
+    def flush_moments(self) -> None:
+        """Set tiny moments to 0. Those of an idle weight would turn subnormal, which is slow."""
+        for moments, least in zip(self._moments or (), NEGLIGIBLE, strict=False):
+            for moment in moments:
+                moment.masked_fill_(moment.abs() < least, 0)
 
     def _adam_state(self) -> list[list[Tensor]]:
         states = [self.optimizer.state[p] for p in self.parameters]

@@ -18,7 +18,7 @@ from olq_torch.core.options import plain_options
 from olq_torch.deep import parts, update
 from olq_torch.deep.actions import Actions
 from olq_torch.deep.compiling import Compiler
-from olq_torch.deep.descent import Descent, has_gradient_hooks
+from olq_torch.deep.descent import FLUSH_EVERY, Descent, has_gradient_hooks
 from olq_torch.deep.encoder import Encoder, Inputs, Records
 from olq_torch.deep.execution import in_plain_torch, seeded, to_device
 from olq_torch.deep.exploration import choose
@@ -211,6 +211,8 @@ class Loop(Learner):
         size = 0 if descent.has_gradient_hooks else self._num_envs
         errors, *gradients = self._call(size, type(self)._learn, rows, weights)
         descent.finish(gradients, lr_scale)
+        if step // self.options.train_every % FLUSH_EVERY == 0:
+            descent.flush_moments()
         self._after_update(rows, errors)
         if step - self._epoch_start >= self._epoch_length:  # line 19
             with self._own_noise(ENDING, step):
