@@ -6,6 +6,7 @@ from helpers import small_agent, train
 
 import olq_torch as olq
 from olq_torch.deep import q_loss
+from olq_torch.deep.descent import FLUSH_EVERY
 from olq_torch.envs.task import Task
 
 SHARED = {
@@ -72,3 +73,13 @@ def test_a_lone_sample_with_small_features_does_not_blow_up_the_sweep():
     agent.prepare(Task("per-episode", None, None), steps=1)
     agent.update([0.01], 0, 1.0, [1.0])
     assert 1 < agent.network.weight.abs().max() < 9  # each head adds at most the reward
+
+
+def test_the_moments_of_idle_weights_end_at_zero_and_not_at_subnormal_numbers():
+    agent = small_agent("olq-deep", learning_starts=FLUSH_EVERY - 2)
+    for step in range(FLUSH_EVERY):
+        if step == FLUSH_EVERY - 1:
+            means = agent.optimizer.state[agent.network.torso[0].weight]["exp_avg"]
+            means[1], means[2] = 1e-30, 1e-10  # of two states that are never met
+        agent.update(0, 0, 1.0, 0)
+    assert not means[1].any() and means[2].all()
