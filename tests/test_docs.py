@@ -33,7 +33,7 @@ def test_examples(page, olq_cli, tmp_path):
 def test_the_tutorial(olq_cli, tmp_path, monkeypatch):
     """Every command, on fewer steps and seeds."""
     monkeypatch.syspath_prepend(tmp_path)
-    text = re.sub(r"(steps[ =])[\d_]+", r"\g<1>2000", TUTORIAL.read_text())
+    text = re.sub(r"(steps[ =])[\d_]+", r"\g<1>800", TUTORIAL.read_text())
     run_examples(re.sub(r"--seeds \d+", "--seeds 1", text), TUTORIAL.name, olq_cli, tmp_path)
     folder = tmp_path / "runs" / "clinic"
     report = (folder / "report.html").read_text()

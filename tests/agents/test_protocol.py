@@ -21,7 +21,9 @@ LEARNERS = [name for name in AGENTS if name != "rule"]
 def test_two_halves_with_saving_between_equal_one_run(name):
     small = {"members": 2, "hidden": [8], "batch_size": 8, "learning_starts": 20}
     options = {"olq-paper": {"total_steps": 1000}, "boot-dqn": small}.get(name, {})
-    steps = 150 if ".deep." in AGENTS[name] else 500
+    steps = 500
+    if ".deep." in AGENTS[name]:
+        steps, options = 150, options | {"train_every": 4}  # the save comes between two updates
     whole, result = train("episodic", name, 2 * steps, **options)
     env = olq.make_env("episodic")
     half, first = train(env, name, steps, **options)

@@ -62,11 +62,11 @@ def test_a_run_says_which_preset_it_took(olq_cli):
 
 def test_with_few_copies_a_run_updates_more_often():
     def interval(env):
-        agent = agent_for(olq.make_env("lost-sales"), "olq-deep")
+        agent = agent_for(one, "olq-deep")
         agent.prepare(describe_task(env), 500_000)
         return agent.options.train_every
 
-    one, many = olq.make_env("lost-sales"), gymnasium.make_vec("olq/LostSales-v0", 16)
+    one, many = olq.make_env("criss-cross"), gymnasium.make_vec("olq/CrissCross-v0", 16)
     assert [interval(x) for x in (one, [one, one], many)] == [12, 24, 57]
 
 

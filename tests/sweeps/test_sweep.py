@@ -31,8 +31,11 @@ def resume(out, steps=None):
     [
         {
             "env": "episodic",
-            "agents": [a for a in AGENTS if a not in ("olq-paper", "boot-dqn", "rule")]
-            + [{"name": "boot-dqn", "learning_starts": 128, "members": 2}]
+            "agents": [
+                a for a in AGENTS if ".deep." not in AGENTS[a] and a not in ("olq-paper", "rule")
+            ]
+            + [{"name": a, "train_every": 3} for a in ("olq-deep", "olq-deep-paper", "dqn")]
+            + [{"name": "boot-dqn", "train_every": 3, "learning_starts": 128, "members": 2}]
             + [{"name": "olq-paper", "total_steps": 400}],
             "log_every": 20,
         },
