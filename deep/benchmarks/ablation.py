@@ -48,6 +48,12 @@ def queue(seed: int, **options: Any) -> float:
     return excess(QUEUE, remembered(agent_result, QUEUE, AGENT, seed, **options)["cost"])
 
 
+def scaled_queue(seed: int, **options: Any) -> float:
+    """The same queue, whose lengths come as small shares of a loose bound."""
+    task = TASKS["balanced-medium-scaled"]
+    return excess(task, remembered(agent_result, task, AGENT, seed, **options)["cost"])
+
+
 def pole(seed: int, **options: Any) -> float:
     return remembered(control_return, "CartPole-v1", AGENT, seed, **options)
 
@@ -67,6 +73,7 @@ MEASURES: dict[Callable[..., float], Variants] = {
     corridor: {"a fixed ceiling": {"hope_factor": 0}},
     queue: of_the_paper(for_length(QUEUE.steps)["first_epoch"])
     | {"greedy play": {"temperature": 0}, "inputs as they come": {"standardise": False}},
+    scaled_queue: {"inputs as they come": {"standardise": False}},
     pole: {"targets of one step": {"multi_step": 1}, "no cap on values": {"cap_values": False}},
     unlock: {"the plain operator": {"consistent": False}},
     breakout: {"plain gaps": {"widen_gaps": 0}, "no fading": {"fade": None}},
