@@ -3,6 +3,7 @@
 python -m deep.benchmarks.ablation [TASK]... --seeds 1 2
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,13 @@ def pole(seed: int, **options: Any) -> float:
     return remembered(control_return, "CartPole-v1", AGENT, seed, **options)
 
 
+def car(seed: int, **options: Any) -> float:
+    try:
+        return remembered(control_return, "MountainCar-v0", AGENT, seed, **options)
+    except olq.DivergenceError:
+        return -math.inf
+
+
 def unlock(seed: int, **options: Any) -> float:
     steps = grid_worlds.STEPS["Unlock"]
     return remembered(grid_worlds.grid_return, "Unlock", AGENT, seed, steps, **options)
@@ -75,6 +83,7 @@ MEASURES: dict[Callable[..., float], Variants] = {
     | {"greedy play": {"temperature": 0}, "inputs as they come": {"standardise": False}},
     scaled_queue: {"inputs as they come": {"standardise": False}},
     pole: {"targets of one step": {"multi_step": 1}, "no cap on values": {"cap_values": False}},
+    car: {"no cap on values": {"cap_values": False}},
     unlock: {"the plain operator": {"consistent": False}},
     breakout: {"plain gaps": {"widen_gaps": 0}, "no fading": {"fade": None}},
 }
