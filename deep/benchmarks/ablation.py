@@ -13,6 +13,7 @@ import olq_torch as olq
 from deep.benchmarks import arcade, grid_worlds
 from deep.benchmarks.control import control_return
 from deep.benchmarks.deep_sea import episodes_to_solve
+from deep.benchmarks.problems import Problem
 from deep.benchmarks.queue_tasks import TASKS
 from deep.benchmarks.queues import agent_result, excess
 from deep.benchmarks.results import agent_for, command_line, remembered, show
@@ -45,14 +46,13 @@ def corridor(seed: int, **options: Any) -> float:
     return olq.run(env, agent, 5000, objective="per-episode", log_every=5000).eval_return
 
 
-def queue(seed: int, **options: Any) -> float:
-    return excess(QUEUE, remembered(agent_result, QUEUE, AGENT, seed, **options)["cost"])
+def queue(seed: int, task: Problem = QUEUE, **options: Any) -> float:
+    return excess(task, remembered(agent_result, task, AGENT, seed, **options)["cost"])
 
 
 def scaled_queue(seed: int, **options: Any) -> float:
     """The same queue, whose lengths come as small shares of a loose bound."""
-    task = TASKS["balanced-medium-scaled"]
-    return excess(task, remembered(agent_result, task, AGENT, seed, **options)["cost"])
+    return queue(seed, TASKS["balanced-medium-scaled"], **options)
 
 
 def pole(seed: int, **options: Any) -> float:
