@@ -55,6 +55,10 @@ def scaled_queue(seed: int, **options: Any) -> float:
     return queue(seed, TASKS["balanced-medium-scaled"], **options)
 
 
+def products(seed: int, **options: Any) -> float:
+    return queue(seed, TASKS["five-products"], **options)
+
+
 def pole(seed: int, **options: Any) -> float:
     return remembered(control_return, "CartPole-v1", AGENT, seed, **options)
 
@@ -82,6 +86,7 @@ MEASURES: dict[Callable[..., float], Variants] = {
     queue: of_the_paper(for_length(QUEUE.steps)["first_epoch"])
     | {"greedy play": {"temperature": 0}, "inputs as they come": {"standardise": False}},
     scaled_queue: {"inputs as they come": {"standardise": False}},
+    products: {"sharp corners": {"activation": "relu"}},
     pole: {"targets of one step": {"multi_step": 1}, "no cap on values": {"cap_values": False}},
     car: {"no cap on values": {"cap_values": False}},
     unlock: {"the plain operator": {"consistent": False}},
